@@ -1,0 +1,64 @@
+"""Array types and the few index operations that NumPy lacks."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Sparse = scipy.sparse.csr_matrix
+
+
+def offsets(sizes: Any) -> Array:
+    """Where consecutive blocks of these sizes start, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def ranges(starts: Array, sizes: Array) -> Array:
+    """``concatenate([arange(a, a + n) for a, n in zip(starts, sizes)])``."""
+    ends = offsets(sizes)
+    return np.repeat(starts - ends[:-1], sizes) + np.arange(ends[-1])
+
+
+def join(arrays: Iterable[Array], dtype: type = np.int64) -> Array:
+    """All entries of the arrays in one vector; there may be no arrays."""
+    return np.concatenate([np.zeros(0, dtype), *(np.ravel(a) for a in arrays)])
+
+
+def grouped(labels: Array) -> Iterator[tuple[int, Array]]:
+    """Each distinct label, in rising order, with the positions that carry it."""
+    order = np.argsort(labels, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        if len(members):
+            yield int(labels[members[0]]), members
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The first row of each kind, and the kind of every row."""
+    _, first, kind = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    return first, kind.ravel()
+
+
+def unroll(nodes: Array, components: int) -> Array:
+    """The degrees of freedom of these nodes: components are stored node by node."""
+    return (np.asarray(nodes)[:, None] * components + np.arange(components)).ravel()
+
+
+def selection(columns: Array, size: int) -> Sparse:
+    """The matrix that picks ``columns`` from a vector of length ``size``."""
+    count = len(columns)
+    return Sparse((np.ones(count), columns, np.arange(count + 1)), shape=(count, size))
+
+
+def from_entries(
+    rows: Iterable[Array], columns: Iterable[Array], values: Iterable[Array], shape: tuple[int, int]
+) -> Sparse:
+    """A sparse matrix from pieces of its coordinate lists. Repeated entries add up."""
+    return Sparse((join(values, float), (join(rows), join(columns))), shape=shape)
+
+
+def largest(array: Array) -> float:
+    """The max norm, which is 0 for an empty array."""
+    return float(max(array.max(initial=0.0), -array.min(initial=0.0)))

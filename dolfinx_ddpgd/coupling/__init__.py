@@ -1,0 +1,1 @@
+"""Private. Placements and neighbours; the shell matrix, its preconditioner and the KSP."""

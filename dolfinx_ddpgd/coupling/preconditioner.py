@@ -1,0 +1,217 @@
+"""The two-level preconditioner: invert each pair's block, then correct on the coarse modes.
+
+With the pairs' blocks B and orthonormal coarse modes Z, ``G = Z^T (I - B^-1 Sigma)`` and
+``E = I - G Z``, it is ``P = (I + Z E^-1 G) B^-1``. G is a sum of one small matrix for each
+placement, so a solve forms it from the parts' modes and never applies Sigma to do so.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array, Sparse, from_entries, grouped, join, offsets, selection
+from ..pgd.protocol import View
+from .arrangement import Arrangement, Group
+from .coarse import DenseCoarse, SparseCoarse
+from .ghosts import Ghosted
+from .pairs import Pair
+from .structure import Structure
+
+_DENSE = 300
+
+
+class _PairInverse:
+    """``B^-1``. A pair that two ranks share is inverted by both, which saves an exchange."""
+
+    def __init__(self, arrangement: Arrangement, pairs: list[Pair]) -> None:
+        ends, _, kind = arrangement.pairs
+        owned = arrangement.owned
+        near = np.flatnonzero((arrangement.rank[ends] == arrangement.comm.rank).any(axis=1))
+        # Pairs of one size that are too few for a matrix product go into one batched product.
+        batches: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
+        for k, members in grouped(kind[near]):
+            pair, starts = pairs[k], arrangement.start[ends[near[members]]]
+            unknowns = np.hstack([starts[:, side, None] + pair.positions[side] for side in (0, 1)])
+            key = (len(pair.inverse), k if len(members) > 6 or len(pair.inverse) > 128 else -1)
+            batches.setdefault(key, []).append((pair.inverse, unknowns))
+        numbers = join(unknowns for batch in batches.values() for _, unknowns in batch)
+        self._ghosted = Ghosted(arrangement.comm, owned.start, owned.stop, numbers)
+        self._take = self._ghosted.local(numbers)
+        # Fixed dofs belong to no pair, and read the zero at the end.
+        self._in, self._out = np.zeros(len(numbers)), np.zeros(len(numbers) + 1)
+        put = np.full(len(self._ghosted.array), len(numbers))
+        put[self._take] = np.arange(len(numbers))
+        self._put = put[: owned.stop - owned.start]
+        self._products = []
+        start = 0
+        for (size, k), batch in batches.items():
+            span = slice(start, start + sum(unknowns.size for _, unknowns in batch))
+            start = span.stop
+            if k >= 0:
+                matrices, shape = batch[0][0], (-1, size)
+            else:
+                matrices = np.array([inverse for inverse, unknowns in batch for _ in unknowns])
+                shape = (-1, 1, size)
+            views = self._in[span].reshape(shape), self._out[span].reshape(shape)
+            self._products.append((np.swapaxes(matrices, -1, -2).copy(), *views))
+
+    def apply(self, x: Array, out: Array, transpose: bool) -> None:
+        self._ghosted.extend(x).take(self._take, out=self._in, mode="clip")
+        for matrices, given, result in self._products:
+            np.matmul(given, np.swapaxes(matrices, -1, -2) if transpose else matrices, out=result)
+        self._out.take(self._put, out=out, mode="clip")
+
+
+class _Elements:
+    """One group's share of G and of E.
+
+    Attributes:
+        numbers: The coarse unknowns of each placement, ``(n, k)``, padded with -1.
+        matrices: Its rows of G, ``(n, k, c)``.
+        classes: For each run of like placements: the run, the view that gives those rows, and
+            the ``(c, k)`` coarse modes on its interface dofs.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        arrangement: Arrangement,
+        pairs: list[Pair],
+        group: Group,
+        first: Array,
+    ) -> None:
+        roles, adjacent = (table[group.members] for table in arrangement.sides)
+        solver = structure.parts[group.part].solver
+        sizes = np.array([pair.modes.shape[1] for pair in pairs] + [0])
+        most = int(sizes[roles // 2].sum(axis=1).max())
+        self.numbers = np.full((len(group.members), most), -1)
+        self.matrices = np.zeros((len(group.members), most, group.width))
+        self.classes: list[tuple[slice, View, Array]] = []
+        for run in group.classes:
+            rows, modes, k = [], np.zeros((group.width, most)), 0
+            for slot, role in enumerate(roles[run.start][roles[run.start] >= 0]):
+                pair, side = pairs[role // 2], role % 2
+                span = slice(k, k + pair.modes.shape[1])
+                k = span.stop
+                self.numbers[run, span] = first[adjacent[run, slot], None] + np.arange(
+                    k - span.start
+                )
+                modes[pair.positions[side], span] = pair.modes[pair.side(side)]
+                tested = pair.modes.T @ pair.inverse
+                own = selection(solver.dofs.interface[pair.positions[side]], solver.dofs.size)
+                rows.append(Sparse((pair.modes.T - tested)[:, pair.side(side)]) @ own)
+                if pair.links[1 - side] >= 0:
+                    given = structure.links.restrictions[pair.links[1 - side]].weights
+                    rows[-1] += Sparse(tested[:, pair.side(1 - side)]) @ given
+            padded = scipy.sparse.vstack([*rows, Sparse((most - k, solver.dofs.size))], "csr")
+            self.classes.append((run, solver.view(padded), modes))
+
+    def bind(self, state: Any, entries: Array) -> None:
+        """Form the rows of G, and write the entries of ``-G Z``."""
+        _, most, width = self.matrices.shape
+        for run, view, modes in self.classes if most else ():
+            view.matrices(state, run, self.matrices[run])
+            rows = (run.stop - run.start) * most
+            np.dot(
+                self.matrices[run].reshape(rows, width), modes, out=entries[run].reshape(rows, most)
+            )
+
+
+class TwoLevel:
+    """Acts on this rank's share of the interface vector. Every call is collective."""
+
+    def __init__(self, structure: Structure, arrangement: Arrangement, pairs: list[Pair]) -> None:
+        comm, self._groups = arrangement.comm, arrangement.groups
+        self._inverse = _PairInverse(arrangement, pairs)
+        ends, _, kind = arrangement.pairs
+        sizes = np.array([pair.modes.shape[1] for pair in pairs], np.int64)[kind]
+        owner = arrangement.rank[ends].min(axis=1)
+        order = np.argsort(owner, kind="stable")
+        first = np.empty(len(kind), np.int64)
+        first[order] = offsets(sizes[order])[:-1]
+        share = arrangement.share(np.bincount(owner, sizes, comm.size))
+        self.size = int(sizes.sum())
+
+        self._elements = [_Elements(structure, arrangement, pairs, g, first) for g in self._groups]
+        numbers = join(e.numbers for e in self._elements)
+        self._coarse = Ghosted(comm, share.start, share.stop, numbers[numbers >= 0])
+        self._slots = np.where(numbers < 0, len(self._coarse.array), self._coarse.local(numbers))
+        self._tested = np.zeros(len(numbers))
+        self._blocks = _cut(self._tested, [(*e.numbers.shape, 1) for e in self._elements])
+        self._modes = self._prolongation(arrangement.owned.stop - arrangement.owned.start)
+
+        # The matrix is assembled as -E: the placements' blocks, then minus the identity.
+        shapes = [(*e.numbers.shape, e.numbers.shape[1]) for e in self._elements]
+        diagonal = np.arange(share.start, share.stop)
+        rows, columns = (
+            join(
+                [
+                    *(
+                        np.broadcast_to(np.expand_dims(e.numbers, axis), shape)
+                        for e, shape in zip(self._elements, shapes, strict=True)
+                    ),
+                    diagonal,
+                ]
+            )
+            for axis in (2, 1)
+        )
+        self._entries = np.full(len(rows), -1.0)
+        self._entry_blocks = _cut(self._entries, shapes)
+        self._solver: DenseCoarse | SparseCoarse
+        if comm.size == 1 and self.size <= _DENSE:
+            self._solver = DenseCoarse(self.size, rows, columns)
+        else:
+            self._solver = SparseCoarse(comm, len(diagonal), rows, columns)
+        self._usable = False
+
+    def _prolongation(self, size: int) -> Sparse:
+        """Z, from the coarse unknowns that this rank sees to its interface dofs."""
+        rows, columns, values = [], [], []
+        for group, elements in zip(self._groups, self._elements, strict=True):
+            for run, _, modes in elements.classes:
+                dof, mode = np.nonzero(modes)
+                starts = group.span.start + group.width * np.arange(run.start, run.stop)
+                rows.append(starts[:, None] + dof)
+                columns.append(self._coarse.local(elements.numbers[run])[:, mode])
+                values.append(np.tile(modes[dof, mode], len(starts)))
+        return from_entries(rows, columns, values, (size, len(self._coarse.array)))
+
+    def bind(self, states: list[Any]) -> None:
+        """Set the parameter values: form G, and factorise E."""
+        for elements, state, entries in zip(
+            self._elements, states, self._entry_blocks, strict=True
+        ):
+            elements.bind(state, entries)
+        # Should E be singular, the pairs' blocks alone are still a sound preconditioner.
+        self._usable = self.size > 0 and self._solver.factorise(self._entries)
+
+    def apply(self, x: Array, out: Array) -> None:
+        """``out = P x``."""
+        self._inverse.apply(x, out, False)
+        if self._usable:
+            for group, elements, block in zip(
+                self._groups, self._elements, self._blocks, strict=True
+            ):
+                np.matmul(elements.matrices, group.block(out)[:, :, None], out=block)
+            tested = np.bincount(self._slots, self._tested, len(self._coarse.array) + 1)[:-1]
+            correction = self._solver.solve(self._coarse.collect(tested), False)
+            out -= self._modes @ self._coarse.extend(correction)
+
+    def apply_transpose(self, x: Array, out: Array) -> None:
+        """``out = P^T x``."""
+        x = x.copy()
+        if self._usable:
+            correction = self._solver.solve(self._coarse.collect(self._modes.T @ x), True)
+            self._tested[:] = np.append(self._coarse.extend(correction), 0.0)[self._slots]
+            for group, elements, block in zip(
+                self._groups, self._elements, self._blocks, strict=True
+            ):
+                group.block(x)[:] -= np.matmul(block.transpose(0, 2, 1), elements.matrices)[:, 0]
+        self._inverse.apply(x, out, True)
+
+
+def _cut(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    """Consecutive views of ``flat`` with these shapes."""
+    ends = offsets([np.prod(shape) for shape in shapes])
+    return [flat[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes, strict=False)]

@@ -1,0 +1,58 @@
+"""Assembling forms into vectors over the grid's dofs or matrix entries, on every rank."""
+
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+from dolfinx import fem, la
+
+from .._arrays import Array, Sparse
+from .._parallel import concatenated
+from .compat import compiled
+from .space import Numbering
+
+
+class VectorAssembler:
+    """Calling it assembles a linear form as things stand. Collective."""
+
+    def __init__(self, form: Any, numbering: Numbering) -> None:
+        self._form, self._numbering = compiled(form, numbering.comm), numbering
+        self._vector = fem.Function(numbering.space).x
+        self.size = len(numbering.dofs)
+
+    def __call__(self) -> Array:
+        self._vector.array[:] = 0
+        fem.assemble_vector(self._vector.array, self._form)
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._numbering.vector(self._vector.array)
+
+    def scale(self, vector: Array) -> Array:
+        """Errors count against the largest entry."""
+        return np.abs(vector).max(keepdims=True)
+
+
+class MatrixAssembler:
+    """Calling it assembles a bilinear form, and gives the entries on ``pattern``. Collective."""
+
+    def __init__(self, form: Any, numbering: Numbering) -> None:
+        self._form, self._comm = compiled(form, numbering.comm), numbering.comm
+        self._matrix = dolfinx.fem.petsc.assemble_matrix(self._form)
+        self._matrix.assemble()
+        indptr, indices, _ = self._matrix.getValuesCSR()
+        rows = np.repeat(numbering.dofs, concatenated(self._comm, np.diff(indptr)))
+        columns = numbering.dofs[concatenated(self._comm, indices)]
+        self.size, shape = len(rows), (len(numbering.dofs),) * 2
+        self.pattern = Sparse((np.arange(1, self.size + 1), (rows, columns)), shape=shape)
+        self._order = self.pattern.data - 1
+
+    def __call__(self) -> Array:
+        self._matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form)
+        self._matrix.assemble()
+        return concatenated(self._comm, self._matrix.getValuesCSR()[2])[self._order]
+
+    def scale(self, entries: Array) -> Array:
+        """Errors count against the largest entry of the row, so soft materials count in full."""
+        starts = self.pattern.indptr
+        rows = np.maximum.reduceat(np.abs(entries), np.minimum(starts[:-1], len(entries) - 1))
+        return np.repeat(rows, np.diff(starts))

@@ -1,0 +1,58 @@
+"""What differs between DOLFINx versions, and compiling forms without a race."""
+
+import fcntl
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from .._arrays import Array, Sparse
+from .._petsc import MPI
+
+
+def cell_vertices(mesh: Any) -> Array:
+    """The geometry's points of each cell."""
+    geometry = mesh.geometry
+    return (
+        geometry.dofmaps[0]
+        if isinstance(getattr(geometry, "dofmaps", None), list)
+        else geometry.dofmap
+    )
+
+
+def partition(graph: Sparse, count: int) -> Array:
+    """A label for each row of a symmetric graph, from DOLFINx's graph partitioner."""
+    adjacency = dolfinx.cpp.graph.AdjacencyList_int64(
+        graph.indices.astype(np.int64), graph.indptr.astype(np.int32)
+    )
+    labels = dolfinx.graph.partitioner()(MPI.COMM_SELF, count, adjacency, False)
+    return np.array(labels.array)
+
+
+def compiled(form: Any, comm: MPI.Intracomm) -> Any:
+    """``fem.form``. Collective on the mesh's communicator.
+
+    Ranks with meshes on ``COMM_SELF`` share one cache, and FFCx lets those that wait for a
+    form give up after ten seconds. A lock on the cache makes them wait as long as it takes.
+    """
+    with _cache_lock(comm.rank == 0):
+        return dolfinx.fem.form(form, jit_options={"timeout": 60})
+
+
+@contextmanager
+def _cache_lock(wanted: bool) -> Iterator[None]:
+    folder = Path(dolfinx.jit.get_options()["cache_dir"]).expanduser()
+    file = None
+    with suppress(OSError):  # a read-only cache, or a file system without locks
+        if wanted:
+            folder.mkdir(parents=True, exist_ok=True)
+            file = (folder / "ddpgd.lock").open("w")
+            fcntl.flock(file, fcntl.LOCK_EX)
+    try:
+        yield
+    finally:
+        if file is not None:
+            file.close()

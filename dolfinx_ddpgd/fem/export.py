@@ -1,0 +1,229 @@
+"""A DOLFINx problem, exported once as separated terms and plain arrays."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg
+import ufl
+from dolfinx import fem
+
+from .._arrays import Array, Sparse, join, largest, unroll
+from ..coupling.part import Outputs
+from ..geometry.grid import Grid, format_point
+from ..geometry.rigid import read_vector
+from ..parameters import listed, real_array
+from ..pgd.separated import Separated
+from ..pgd.system import Equations
+from .forms import checked_conditions, lowered
+from .separation import Separator
+from .space import Numbering
+from .targets import Targets, call_user
+
+
+@dataclass(frozen=True)
+class Export:
+    """All that the library needs of a problem. The same on every rank of its mesh."""
+
+    equations: Equations
+    grid: Grid
+    outputs: Outputs
+
+
+def export(
+    a: Any,
+    L: Any,
+    numbering: Numbering,
+    bcs: Any,
+    parameters: Any,
+    outputs: Mapping[str, Any] | None,
+    geometry: Callable[..., Any] | None,
+    interface: Array,
+    who: str,
+) -> Export:
+    """Separate a problem's operator, loads, boundary values, outputs and shape. Collective.
+
+    ``interface`` holds the dofs that neighbours will prescribe.
+    """
+    space, targets = numbering.space, Targets(parameters, who)
+    outputs = {} if outputs is None else outputs
+    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
+        raise TypeError(f"{who}: outputs must be a dictionary {{name: linear form or point}}")
+    if geometry is not None and not callable(geometry):
+        raise TypeError(f"{who}: geometry must be a function of (x, values)")
+    a, L = lowered(a, space, 2, f"{who}: a"), lowered(L, space, 1, f"{who}: L")
+    if a is None:
+        raise ValueError(f"{who}: a is zero, so the system is singular")
+    functionals = {
+        name: lowered(output, space, 1, f'{who}: output "{name}"')
+        for name, output in outputs.items()
+        if isinstance(output, ufl.BaseForm | ufl.classes.Expr | fem.Form)
+    }
+    bcs = checked_conditions(bcs, space, who)
+    forms = [form for form in (a, L, *functionals.values()) if form is not None]
+    separator = Separator(targets, numbering, who)
+    size, every = len(numbering.dofs), list(range(separator.arity))
+    nothing = Separated.sum(separator.arity, size, [])
+    work = fem.Function(space).x.array
+
+    def boundary_values(_: Array) -> Array:
+        work[:] = 0
+        for bc in bcs:
+            bc.set(work)
+        return numbering.vector(work)
+
+    with targets.borrowed(space.mesh, forms, bcs):
+        operator, assembler, exact_operator = separator.form(a, "the operator")
+        load, _, exact_load = (nothing, 0, None) if L is None else separator.form(L, "the load")
+        dirichlet = separator.vector(boundary_values, _largest, every, "a boundary value")
+        grid = _with_motion(separator, geometry)
+        separated = {
+            name: nothing if form is None else separator.form(form, f'output "{name}"')[0]
+            for name, form in functionals.items()
+        }
+        constrained = _constrained(bcs, numbering)
+        equations = Equations(
+            targets.box.parameters, assembler.pattern, operator, load, constrained, dirichlet
+        )
+        if separator.worst is not None and separator.worst.error > 1e-10:
+            point = separator.worst.point
+            exact = exact_operator(point), exact_load(point) if exact_load else np.zeros(size)
+            error = _effect(equations, grid, interface, point, *exact, boundary_values(point))
+            roughest = targets.box.names[separator.worst.culprit]
+            equations = replace(equations, separation_error=error, roughest=roughest)
+    result = Export(equations, grid, _outputs(outputs, separated, grid, separator.arity, who))
+    _require_all_read(result, who)
+    if equations.separation_error > 1e-7:
+        warnings.warn(
+            f'{who}: the forms are not smooth in parameter "{equations.roughest}", so solutions '
+            f"carry a relative error of about {equations.separation_error:.0e}, even untrained",
+            stacklevel=4,
+        )
+    return result
+
+
+def _largest(vector: Array) -> Array:
+    return np.array([largest(vector)])
+
+
+def _constrained(bcs: list[Any], numbering: Numbering) -> Array:
+    """Whether each dof has a condition, on any rank that sees it."""
+    marks = fem.Function(numbering.space).x
+    for bc in bcs:
+        # dof_indices has moved to the Python class only in later versions.
+        marks.array[getattr(bc, "_cpp_object", bc).dof_indices()[0]] = 1
+    return numbering.vector(marks.array) > 0
+
+
+def _with_motion(separator: Separator, geometry: Callable[..., Any] | None) -> Grid:
+    """The grid, with its physical shape if callables move the mesh or ``geometry`` maps it."""
+    numbering, targets = separator.numbering, separator.targets
+    grid = numbering.grid
+    if geometry is None and not targets.callables:
+        return grid
+
+    def physical(values: Array) -> Array:
+        points = numbering.vertices()
+        if geometry is None:
+            return points.ravel()
+        padded = np.pad(points.T, ((0, 3 - grid.dim), (0, 0)))
+        by_name = dict(zip(targets.box.names, values.tolist(), strict=True))
+        mapped = real_array(
+            call_user(geometry, padded, by_name), f"{separator.who}: geometry's result"
+        )
+        if mapped.shape not in (padded.shape, points.T.shape):
+            raise ValueError(
+                f"{separator.who}: geometry must return shape {padded.shape}, not {mapped.shape}"
+            )
+        return mapped[: grid.dim].T.ravel()
+
+    motion = separator.vector(physical, _largest, list(range(separator.arity)), "the geometry")
+    at_rest = np.array_equal(motion(targets.box.centre)[0], grid.vertices.ravel())
+    return grid if at_rest and not len(motion.coefficients.used) else replace(grid, motion=motion)
+
+
+def _outputs(
+    outputs: Mapping[str, Any], forms: dict[str, Separated], grid: Grid, arity: int, who: str
+) -> Outputs:
+    size = len(grid.nodes) * grid.components
+    rows: list[tuple[str, Separated, int, Array, bool]] = []
+    for name, output in outputs.items():
+        if name in forms:
+            rows.append((name, forms[name], -1, np.zeros(grid.dim), False))
+            continue
+        point = read_vector(output, grid.dim, f'{who}: output "{name}" (a linear form or a point)')
+        weights, outside = grid.locate(point[None])
+        moving = grid.motion is not None and (outside[0] > 0 or _moves(grid, weights.indices))
+        if outside[0] > 0 and not moving:
+            raise ValueError(
+                f'{who}: the point {format_point(point)} of output "{name}" lies outside the mesh'
+            )
+        for component in range(grid.components):
+            vector = np.zeros(size)
+            vector[weights.indices * grid.components + component] = 0 if moving else weights.data
+            label = name if grid.components == 1 else f"{name}[{component}]"
+            rows.append((label, Separated.term(arity, vector), component, point, moving))
+    names, terms, components, points, movings = zip(*rows, strict=True) if rows else ((),) * 5
+    return Outputs(
+        names,
+        Separated.sum(arity, size, terms),
+        join(np.full(len(term), i) for i, term in enumerate(terms)),
+        np.array(components, np.int64),
+        np.array(points).reshape(-1, grid.dim),
+        np.array(movings, bool),
+    )
+
+
+def _moves(grid: Grid, nodes: Array) -> bool:
+    """Whether these nodes ever leave their place."""
+    assert grid.motion is not None
+    entries = unroll(np.unique(grid.to_nodes[nodes].indices), grid.dim)
+    motion = grid.motion.entries(entries)
+    if len(motion.coefficients.used):
+        return True
+    position = motion(np.zeros((1, motion.coefficients.arity)))[0]
+    return largest(position - grid.vertices.ravel()[entries]) > 1e-13 * grid.extent
+
+
+def _effect(
+    equations: Equations,
+    grid: Grid,
+    interface: Array,
+    point: Array,
+    *exact: Array,
+) -> float:
+    """How much the solution at ``point`` differs between exact and separated terms."""
+    pattern, free = equations.pattern, ~equations.constrained
+    driven = interface[free[interface]]
+    free[driven] = False
+    approximate = [
+        s(point[None])[0] for s in (equations.operator, equations.load, equations.dirichlet)
+    ]
+    solutions = []
+    for entries, load, values in (exact, approximate):
+        rows = Sparse((entries, pattern.indices, pattern.indptr), pattern.shape)[free]
+        # Two cases: the data alone, and interface values that rise across the part.
+        fields = np.column_stack([values, np.zeros_like(values)])
+        fields[driven, 1] = np.ptp(grid.nodes) + grid.nodes[driven // grid.components].sum(axis=1)
+        rhs = np.column_stack([load, np.zeros_like(load)])[free] - rows @ fields
+        try:
+            fields[free] = scipy.sparse.linalg.splu(rows[:, free].tocsc()).solve(rhs)
+        except RuntimeError:
+            return 0.0  # singular, which the checks that follow report
+        solutions.append(fields)
+    errors = np.abs(solutions[0] - solutions[1]).max(axis=0)
+    return float((errors / np.maximum(np.abs(solutions[0]).max(axis=0), 1e-300)).max())
+
+
+def _require_all_read(result: Export, who: str) -> None:
+    equations = result.equations
+    read = [equations.operator, equations.load, equations.dirichlet, result.outputs.terms]
+    read += [result.grid.motion] if result.grid.motion is not None else []
+    used = set(join(separated.coefficients.used for separated in read).tolist())
+    if idle := [p.name for k, p in enumerate(equations.parameters) if k not in used]:
+        raise ValueError(
+            f"{who}: parameter {listed(idle)} changes nothing: no form, boundary condition or "
+            "output reads its target; use that very Constant in a form, or drop the parameter"
+        )

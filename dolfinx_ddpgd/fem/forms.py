@@ -1,0 +1,88 @@
+"""Checking a user's forms, and lowering them to the few operators that the expansion knows."""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+
+from .._petsc import require_real
+from .space import require_lagrange
+
+_LINEAR_ONLY = "only linear problems are supported, written with ufl.TrialFunction and TestFunction"
+
+
+def space_of(a: Any, who: str) -> Any:
+    """The function space of a bilinear form."""
+    if not isinstance(a, ufl.Form):
+        raise TypeError(f"{who}: a must be a UFL form (not a compiled one), not {type(a).__name__}")
+    arguments = _arguments(a, f"{who}: a")
+    if len(arguments) != 2:
+        raise ValueError(
+            f"{who}: a must be bilinear, but has {len(arguments)} arguments, as a nonlinear "
+            f"residual does; {_LINEAR_ONLY}"
+        )
+    test, trial = (argument.ufl_function_space() for argument in arguments)
+    require_lagrange(test, who)
+    if test != trial:
+        raise ValueError(f"{who}: the trial and test functions of a must be of one space")
+    return test
+
+
+def lowered(form: Any, space: Any, rank: int, what: str) -> Any:
+    """A linear or bilinear form on ``space``, with derivatives expanded; None if it is zero."""
+    if form is None or isinstance(form, ufl.ZeroBaseForm):
+        return None
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{what} must be a UFL form (not a compiled one), not {type(form).__name__}"
+        )
+    form = expand_derivatives(form)
+    if form.empty():
+        return None
+    arguments = _arguments(form, what)
+    if [argument.number() for argument in arguments] != list(range(rank)) and not (
+        rank == len(arguments) == 1
+    ):
+        raise ValueError(
+            f"{what} must be a linear form in the test function, but has {len(arguments)} arguments"
+        )
+    if any(argument.ufl_function_space() != space for argument in arguments):
+        raise ValueError(f"{what} is on another function space than a; use the same test function")
+    if form.ufl_domains() != (space.mesh.ufl_domain(),):
+        raise ValueError(f"{what} integrates over another mesh than that of its space")
+    try:
+        check_form_arity(form, arguments)
+    except ArityMismatch as error:
+        raise ValueError(
+            f"{what} is nonlinear or mixes a and L ({error}); {_LINEAR_ONLY}"
+        ) from None
+    for item in (*form.constants(), *form.coefficients()):
+        require_real(item.dtype, f"{what}: {item}")
+    return form
+
+
+def checked_conditions(bcs: Any, space: Any, who: str) -> list[Any]:
+    """Dirichlet conditions on ``space`` or on its components."""
+    bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
+    for bc in bcs:
+        if not isinstance(bc, fem.DirichletBC):
+            raise TypeError(
+                f"{who}: bcs must hold fem.DirichletBC objects, not {type(bc).__name__}"
+            )
+        # DOLFINx gives a condition's space unwrapped, so only the wrapped object can be asked.
+        theirs = getattr(bc.function_space, "_cpp_object", bc.function_space)
+        if not space._cpp_object.contains(theirs):
+            raise ValueError(
+                f"{who}: a boundary condition is on another function space than a; build it on "
+                "that space, or on one of its components with V.sub(i)"
+            )
+    return bcs
+
+
+def _arguments(form: Any, what: str) -> tuple[Any, ...]:
+    try:
+        return tuple(form.arguments())
+    except ValueError as error:
+        raise ValueError(f"{what} is no valid form ({error}); {_LINEAR_ONLY}") from None

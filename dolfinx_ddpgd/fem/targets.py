@@ -1,0 +1,97 @@
+"""Giving parameters their values in the user's constants, functions and mesh, and undoing it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._arrays import Array
+from .._parallel import together
+from .._petsc import require_real
+from ..parameters import Box, Parameter
+
+
+class Targets:
+    """The ``parameters`` argument, checked.
+
+    Attributes:
+        box: The parameters.
+        constants: The number of the parameter that sets each constant.
+        callables: The others, by their numbers.
+    """
+
+    def __init__(self, parameters: Mapping[Parameter, Any] | None, who: str) -> None:
+        parameters = {} if parameters is None else parameters
+        if not isinstance(parameters, Mapping) or not all(
+            isinstance(p, Parameter) for p in parameters
+        ):
+            raise TypeError(f"{who}: parameters must be a dictionary {{Parameter: target}}")
+        self.box = Box(list(parameters))
+        self.constants: dict[Any, int] = {}
+        self.callables: dict[int, Any] = {}
+        for k, (parameter, target) in enumerate(parameters.items()):
+            what = f'{who}: the target of "{parameter.name}"'
+            if parameter.name in self.box.names[:k]:
+                raise ValueError(f'{who}: two parameters are named "{parameter.name}"; rename one')
+            if isinstance(target, fem.Constant):
+                require_real(target.dtype, what)
+                if target.ufl_shape:
+                    raise ValueError(
+                        f"{what} has shape {target.ufl_shape}; pass a scalar Constant, or a "
+                        "callable that sets one component"
+                    )
+                if self.constants.setdefault(target, k) != k:
+                    raise ValueError(f"{what} is another parameter's too; give each its own")
+            elif callable(target) and not hasattr(target, "ufl_shape"):
+                self.callables[k] = target
+            else:
+                raise TypeError(
+                    f"{what} is a {type(target).__name__}; pass a scalar fem.Constant, or a "
+                    "callable that takes the value"
+                )
+        self._saved: list[tuple[Array, Array]] = []
+        self._comm: Any = None
+
+    @contextmanager
+    def borrowed(self, mesh: Any, forms: Sequence[Any], bcs: Sequence[Any]) -> Iterator[None]:
+        """Within this block ``set`` may change all that the forms read; afterwards it is back."""
+        read = [*self.constants]
+        if self.callables:
+            read += [bc.g for bc in bcs]
+            read += [item for form in forms for item in (*form.constants(), *form.coefficients())]
+        arrays = [item.x.array if hasattr(item, "x") else item.value for item in read]
+        self._saved = [(a, a.copy()) for a in arrays + [mesh.geometry.x] * bool(self.callables)]
+        self._comm = mesh.comm
+        try:
+            yield
+        finally:
+            self._restore()
+
+    def set(self, values: Array) -> None:
+        """Apply one point of the box. Collective on the mesh's communicator.
+
+        Callables always start from the user's own state, so they may as well move or scale
+        what is there as overwrite it.
+        """
+        if self.callables:
+            self._restore()
+        for constant, k in self.constants.items():
+            constant.value = values[k]
+        for k, function in self.callables.items():
+            with together(self._comm):
+                call_user(function, float(values[k]))
+
+    def _restore(self) -> None:
+        for array, saved in self._saved:
+            np.copyto(array, saved)
+
+
+def call_user(function: Any, *arguments: Any) -> Any:
+    """Call a user's function, and mark an error as theirs: it may strike one rank alone."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        vars(error)["_from_user"] = True
+        raise

@@ -1,0 +1,79 @@
+"""Lagrange elements, defined by their reference points alone."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from .._arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """P_k on the unit simplex or Q_k on the unit cube.
+
+    Attributes:
+        simplex: Which of the two.
+        degree: k.
+        points: Where each basis function is 1, ``(functions, tdim)``.
+    """
+
+    simplex: bool
+    degree: int
+    points: Array
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the reference cell."""
+        return self.points.shape[1]
+
+    def values(self, reference: Array) -> Array:
+        """The basis at ``(n, tdim)`` reference points, shape ``(n, functions)``."""
+        return self._monomials(reference, self._powers) @ self._inverse
+
+    def slopes(self, reference: Array) -> Array:
+        """Its derivatives, shape ``(n, tdim, functions)``."""
+        lowered = [
+            2 * self._powers[:, d] * self._monomials(reference, np.maximum(self._powers - unit, 0))
+            for d, unit in enumerate(np.eye(self.dim, dtype=int))
+        ]
+        return np.stack(lowered, axis=1) @ self._inverse
+
+    def outside(self, reference: Array) -> Array:
+        """How far each point lies outside the reference cell; negative inside."""
+        upper = reference.sum(axis=1) if self.simplex else reference.max(axis=1)
+        return np.maximum(upper - 1, -reference.min(axis=1))
+
+    @cached_property
+    def pieces(self) -> Array:
+        """The cell cut into linear cells of its own shape; cubes list their corners x first."""
+        if not self.simplex or self.dim == 1:
+            steps = np.column_stack(
+                [np.unique(axis.round(9), return_inverse=True)[1] for axis in self.points.T]
+            )
+            number = {tuple(step): i for i, step in enumerate(steps.tolist())}
+            corners = np.array(list(itertools.product((0, 1), repeat=self.dim)))[:, ::-1]
+            origins = itertools.product(range(self.degree), repeat=self.dim)
+            return np.array([[number[tuple(c)] for c in (corners + o).tolist()] for o in origins])
+        if self.degree == 1:
+            return np.arange(self.dim + 1)[None]
+        simplices = Delaunay(self.points).simplices
+        edges = self.points[simplices[:, 1:]] - self.points[simplices[:, :1]]
+        return simplices[np.abs(np.linalg.det(edges)) > 1e-9]
+
+    @cached_property
+    def _powers(self) -> Array:
+        powers = np.array(list(itertools.product(range(self.degree + 1), repeat=self.dim)))
+        return powers[powers.sum(axis=1) <= self.degree] if self.simplex else powers
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self._monomials(self.points, self._powers))
+
+    def _monomials(self, reference: Array, powers: Array) -> Array:
+        monomials = np.ones((len(reference), len(powers)))
+        for axis, power in zip(reference.T, powers.T, strict=True):
+            monomials *= np.vander(2 * axis - 1, self.degree + 1, increasing=True)[:, power]
+        return monomials

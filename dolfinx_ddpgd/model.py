@@ -1,0 +1,274 @@
+"""The coupled model, and the two other ways to get one: ``decompose`` and ``load``."""
+
+import os
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from . import _storage
+from ._arrays import Array, largest
+from ._online import Online
+from ._parallel import Comm, concatenated, parallel_work, require_same, together
+from ._petsc import MPI, Options
+from ._progress import progress_bar
+from ._summary import describe_model
+from ._training import Settings, train_model
+from .coupling.cutting import cut
+from .coupling.neighbours import find_links
+from .coupling.part import Part
+from .coupling.placement import Placement, lay_out, place
+from .coupling.soundness import require_sound
+from .coupling.structure import Structure
+from .parameters import Parameter, listed, whole_number
+from .pgd.methods import Clustered, Nodal
+from .solution import Solution
+from .subdomain import Subdomain, Surrogate
+
+__all__ = ["Model", "Validation", "decompose", "load"]
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """What ``Model.validate`` measured.
+
+    Attributes:
+        max_error: The worst relative max-norm error of the field.
+        errors: That error for each sample.
+        samples: The ``(n, P)`` parameter values.
+    """
+
+    max_error: float
+    errors: Array = field(repr=False)
+    samples: Array = field(repr=False)
+
+
+class Model:
+    """Parts, coupled where they overlap. Collective.
+
+    Untrained parts are solved at full order, so a model of subdomains is the paper's DD-FEM.
+
+    Args:
+        parts: Subdomains, surrogates and placements of either, the same on every rank.
+        comm: The ranks among which training, solves and sweeps are divided.
+    """
+
+    def __init__(
+        self, parts: Iterable[Subdomain | Surrogate | Placement], *, comm: Comm = MPI.COMM_WORLD
+    ) -> None:
+        with parallel_work(comm):
+            with together(comm):
+                parameters, distinct, layout = lay_out(_placements(parts))
+                links = find_links(distinct, layout)
+                structure = Structure(parameters, distinct, layout, links, None, 0.0)
+                require_sound(structure)
+            arrays = structure.widths, layout.slots, layout.frozen, links.source, layout.fixed
+            require_same(comm, [zlib.crc32(np.ascontiguousarray(a)) for a in arrays], "parts")
+        self._online = Online(structure, comm, None)
+
+    @classmethod
+    def _of(cls, online: Online) -> "Model":
+        model = cls.__new__(cls)
+        model._online = online
+        return model
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The model's parameters, in the order in which arrays of values list them."""
+        return self._online.structure.parameters
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The keys of ``Solution.outputs``."""
+        return tuple(self._online.catalogue.names)
+
+    @property
+    def parts(self) -> tuple[Subdomain | Surrogate, ...]:
+        """The distinct parts, which can be placed in other models."""
+        return tuple(
+            Surrogate(part, self._online.comm) if part.report else Subdomain._of(part)
+            for part in self._online.structure.parts
+        )
+
+    def train(
+        self,
+        *,
+        tol: float = 1e-6,
+        method: Nodal | Clustered | None = None,
+        progress: bool | None = None,
+        petsc_options: Options | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> "Model":
+        """A new model in which each distinct subdomain has been trained once. Collective.
+
+        Args:
+            tol: The relative max-norm error of the coupled field against full order, anywhere
+                in the parameter box.
+            method: ``None`` for block PGD. ``Nodal`` and ``Clustered`` ignore ``tol``.
+            progress: Whether to show a bar; by default on a terminal.
+            petsc_options: For the local solves' KSP, under the prefix ``ddpgd_local_``.
+            checkpoint: A folder in which finished parts are kept, and from which they are taken
+                if their problem and these settings are unchanged.
+        """
+        comm = self._online.comm
+        with parallel_work(comm):
+            with together(comm):
+                settings = Settings(tol, method, progress, petsc_options)
+            return self._of(train_model(self._online, settings, checkpoint))
+
+    def solve(self, values: Any = (), *, petsc_options: Options | None = None) -> Solution:
+        """Couple the parts at these parameter values. Collective.
+
+        Args:
+            values: A mapping by name, or an array in the order of ``parameters``.
+            petsc_options: For the KSP, under the prefix ``ddpgd_``.
+                ``{"pc_type": "none", "ksp_rtol": 1e-6}`` is the paper's plain GMRES.
+        """
+        with parallel_work(self._online.comm):
+            return Solution(self._online, self._read(values, False), petsc_options)
+
+    def sweep(self, samples: Any, *, progress: bool | None = None) -> dict[str, Array]:
+        """Each output at many parameter values. Collective: the ranks share the samples.
+
+        Args:
+            samples: An ``(n, P)`` array, or a mapping of name to array.
+            progress: Whether to show a bar; by default on a terminal.
+        """
+        comm, names = self._online.comm, self.output_names
+        if not names:
+            raise ValueError("the model has no outputs to sweep; pass outputs= where it is defined")
+        with parallel_work(comm):
+            samples = self._read(samples, True)
+            mine = np.array_split(samples, comm.size)[comm.rank]
+            online = self._online.alone if comm.size > 1 else self._online
+            results = np.empty((len(mine), len(names)))
+            with (
+                together(comm),
+                progress_bar(progress, comm, "sweep", "samples", len(samples)) as bar,
+            ):
+                for values, row in zip(mine, results, strict=True):
+                    row[:] = online.all_outputs(*online.solve(values, None)[1:])
+                    bar.update(min(comm.size, len(samples) - bar.n))
+            return dict(zip(names, concatenated(comm, results).T.copy(), strict=True))
+
+    def validate(self, reference: "Model", *, samples: int = 10, seed: int = 0) -> Validation:
+        """Measure the error against the untrained model. Collective.
+
+        The error concerns the surrogate, not the mesh.
+
+        Args:
+            reference: The untrained model.
+            samples: How many random points of the parameter box to try.
+            seed: Of those points.
+        """
+        if not isinstance(reference, Model):
+            raise TypeError(
+                f"reference must be the untrained Model, not {type(reference).__name__}"
+            )
+        box, theirs = self._online.structure.box, reference._online.structure.box
+        if sorted(box.names) != sorted(theirs.names):
+            raise ValueError(
+                f"the reference has parameters {listed(theirs.names)}, but this model has "
+                f"{listed(box.names)}; pass the model that this one was trained from"
+            )
+        points = box.sample(np.random.default_rng(seed), whole_number(samples, "samples", 1))
+        errors = np.zeros(len(points))
+        for i, point in enumerate(points):
+            solution = self.solve(point)
+            patches = self._online.atlas.patches(solution._coupled)
+            nodes = np.vstack([patch.points for patch in patches])
+            exact = reference.solve(solution.values).at(nodes)
+            errors[i] = largest(solution.at(nodes) - exact) / (largest(exact) or 1.0)
+        return Validation(float(errors.max()), errors, points)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one HDF5 file, atomically. Collective."""
+        with together(self._online.comm):
+            if self._online.comm.rank == 0:
+                _storage.write(path, self._online.structure)
+
+    def summary(self) -> str:
+        """Every parameter, output and part, with its modes or why it is at full order."""
+        return describe_model(self._online.structure, self._online.catalogue, complete=True)
+
+    def __repr__(self) -> str:
+        return describe_model(self._online.structure, self._online.catalogue, complete=False)
+
+    def _read(self, values: Any, many: bool) -> Array:
+        comm = self._online.comm
+        with together(comm):
+            array = self._online.structure.box.read(values, many)
+        if comm.size > 1:
+            require_same(comm, zlib.crc32(np.ascontiguousarray(array)), "parameter values")
+        return array
+
+
+def _placements(parts: Any) -> list[Placement]:
+    items = list(parts) if isinstance(parts, Iterable) else [parts]
+    if not items:
+        raise ValueError("a Model needs at least one part")
+    for item in items:
+        if not isinstance(item, Subdomain | Surrogate | Placement):
+            raise TypeError(
+                f"a Model couples subdomains, surrogates and placements, not {type(item).__name__}"
+            )
+    return [item if isinstance(item, Placement) else place(item._part) for item in items]
+
+
+def decompose(
+    a: Any,
+    L: Any,
+    *,
+    parts: Any,
+    bcs: Sequence[Any] = (),
+    parameters: Mapping[Parameter, Any] | None = None,
+    outputs: Mapping[str, Any] | None = None,
+    overlap: int = 1,
+) -> Model:
+    """Cut one problem ``a(u, v) = L(v)`` into an untrained model. Collective on its mesh.
+
+    Args:
+        a: A bilinear UFL form on a scalar or vector Lagrange space.
+        L: A linear form, or ``None`` for no load.
+        parts: A count, or cell ``MeshTags``. If tagged regions have parameters of their own,
+            their borders and corners become small parts, so that each part sees few parameters.
+        bcs: Dirichlet conditions.
+        parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, or a callable
+            that takes the value and changes what the forms read. All is put back afterwards.
+        outputs: ``{name: linear form in v, or a point}``.
+        overlap: The least number of cell layers by which a part reaches into its neighbours.
+    """
+    from .fem.entities import cell_regions
+    from .fem.export import export
+    from .fem.forms import space_of
+    from .fem.space import Numbering
+
+    space = space_of(a, "decompose")
+    comm = space.mesh.comm
+    overlap = whole_number(overlap, "decompose: overlap (parts that only touch do not couple)", 1)
+    with parallel_work(comm):
+        numbering = Numbering(space, "decompose")
+        regions, tagged = cell_regions(parts, numbering)
+        no_interface = np.zeros(0, np.int64)
+        problem = export(a, L, numbering, bcs, parameters, outputs, None, no_interface, "decompose")
+        with together(comm):
+            structure = cut(
+                problem.equations, problem.grid, problem.outputs, regions, tagged, overlap
+            )
+            require_sound(structure)
+    return Model._of(Online(structure, comm, (space, numbering.nodes)))
+
+
+def load(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Any:
+    """Read a saved ``Surrogate`` or ``Model``, on any number of ranks. Collective.
+
+    Raises:
+        ValueError: If the file is cut, damaged, foreign, or of a newer format.
+    """
+    with together(comm):
+        stored = _storage.read(path)
+    if isinstance(stored, Part):
+        return Surrogate(stored, comm) if stored.report else Subdomain._of(stored)
+    return Model._of(Online(stored, comm, None))

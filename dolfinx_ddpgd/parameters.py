@@ -1,0 +1,228 @@
+"""Parameters: their ranges, their grids, and samples of the box that they span."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ._arrays import Array
+
+__all__ = ["Parameter"]
+
+# Linear interpolation on this many points is far below the paper's thresholds.
+_DEFAULT_POINTS = 2001
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named scalar that ranges over ``[low, high]``.
+
+    Args:
+        name: The key of its value in ``Model.solve``.
+        low: Its smallest value.
+        high: Its largest value.
+        scale: ``"log"`` for a range over decades, else ``"linear"``.
+        points: The number of collocation points of ``Nodal`` and ``Clustered``, uniform in
+            ``scale``, between which their modes are interpolated linearly. ``None`` leaves the
+            grid to the library. Block PGD picks its own points and does not interpolate.
+    """
+
+    name: str
+    low: float
+    high: float
+    _: KW_ONLY
+    scale: str = "linear"
+    points: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise TypeError(f"a parameter's name must be a string, not {self.name!r}")
+        if not self.name:
+            raise ValueError("a parameter's name must not be empty")
+        who = f'parameter "{self.name}"'
+        object.__setattr__(self, "low", finite_number(self.low, f"{who}: low"))
+        object.__setattr__(self, "high", finite_number(self.high, f"{who}: high"))
+        if self.low >= self.high:
+            raise ValueError(
+                f"{who}: the range [{self.low:g}, {self.high:g}] is reversed or empty; "
+                "pass low < high"
+            )
+        if self.scale not in ("linear", "log"):
+            raise ValueError(f'{who}: scale must be "linear" or "log", not {self.scale!r}')
+        if self.scale == "log" and self.low <= 0:
+            raise ValueError(f'{who}: scale="log" needs low > 0, not {self.low:g}')
+        if self.points is not None:
+            object.__setattr__(self, "points", whole_number(self.points, f"{who}: points", 2))
+
+
+def finite_number(value: Any, what: str) -> float:
+    """``value`` as a float, or an error that starts with ``what``."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{what} must be a real number, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{what} is {value}; pass a finite number, not NaN or infinity")
+    return float(value)
+
+
+def whole_number(value: Any, what: str, least: int) -> int:
+    """``value`` as an integer of at least ``least``, or an error that starts with ``what``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{what} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{what} must be at least {least}, not {value}")
+    return int(value)
+
+
+def fraction(value: Any, what: str) -> float:
+    """``value`` as a tolerance, strictly between 0 and 1."""
+    if not 0 < finite_number(value, what) < 1:
+        raise ValueError(f"{what} must lie between 0 and 1, not {value}")
+    return float(value)
+
+
+def real_array(values: Any, what: str) -> Array:
+    """``values`` as a new array of floats; text and complex numbers are refused."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{what} must be numbers in rows of equal length") from None
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{what} must be real numbers, not {values!r:.80}")
+    return array.astype(float)
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Names in quotes for a message, cut short if they are many."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(f'"{name}"' for name in names[:most]) + rest if len(names) else "none"
+
+
+def spread(parameter: Parameter, fractions: Array, log: bool | None = None) -> Array:
+    """The values at these fractions of the range, in the parameter's scale unless ``log`` says."""
+    low, high = parameter.low, parameter.high
+    if parameter.scale == "log" if log is None else log:
+        values = low * (high / low) ** fractions
+    else:
+        values = low * (1 - fractions) + high * fractions
+    return np.where(fractions >= 1, high, np.clip(values, low, high))
+
+
+def spans_decades(parameter: Parameter) -> bool:
+    """Whether the range is positive and wide, whatever scale was declared."""
+    return parameter.low > 0 and parameter.high > 4 * parameter.low
+
+
+def collocation_grid(parameter: Parameter) -> Array:
+    """The points at which ``Nodal`` and ``Clustered`` know their parametric modes."""
+    if parameter.points is not None:
+        return spread(parameter, np.linspace(0, 1, parameter.points))
+    return spread(parameter, np.linspace(0, 1, _DEFAULT_POINTS), spans_decades(parameter))
+
+
+class Box:
+    """The product of some parameters' ranges. A point of it is a row of values."""
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.parameters = tuple(parameters)
+        self.names = [p.name for p in parameters]
+        self.low = np.array([p.low for p in parameters])
+        self.high = np.array([p.high for p in parameters])
+        # Round-off in a caller's own grid, such as exp(log(high)), is no mistake.
+        self._least = self.low - 1e-13 * np.abs(self.low)
+        self._most = self.high + 1e-13 * np.abs(self.high)
+
+    def at(self, fractions: Array, by_decades: bool = False) -> Array:
+        """The points at these fractions of each range, shape ``(n, P)``."""
+        values = np.empty(fractions.shape)
+        for k, p in enumerate(self.parameters):
+            values[:, k] = spread(p, fractions[:, k], (by_decades and spans_decades(p)) or None)
+        return values
+
+    @property
+    def centre(self) -> Array:
+        """A typical point, shape ``(1, P)``."""
+        return self.at(np.full((1, len(self.names)), 0.5), by_decades=True)
+
+    def corners(self, rng: np.random.Generator, most: int, varied: Array | None = None) -> Array:
+        """All corners if there are at most ``most``, else the two extreme and random ones."""
+        varied = np.arange(len(self.names)) if varied is None else varied
+        if 2 ** len(varied) <= most:
+            high = np.array(list(itertools.product([False, True], repeat=len(varied))), bool)
+        else:
+            high = rng.random((most, len(varied))) < 0.5
+            high[0], high[1] = False, True
+        values = np.repeat(self.centre, len(high), axis=0)
+        values[:, varied] = np.where(high, self.high[varied], self.low[varied])
+        return values
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """A Latin hypercube that crowds towards the faces, where approximations are worst.
+
+        Every other point takes a wide positive range by decades, so neither end is missed.
+        """
+        shape = (count, len(self.names))
+        strata = (rng.random(shape).argsort(axis=0) + rng.random(shape)) / count
+        fractions = (1 - np.cos(np.pi * strata)) / 2
+        return np.vstack([self.at(fractions[::2], by_decades=True), self.at(fractions[1::2])])
+
+    def describe(self, point: Array, varied: Any = None) -> str:
+        """``k = 3, h = 0.5`` for a message."""
+        shown = list(range(len(self.names)) if varied is None else varied)
+        words = [f"{self.names[k]} = {point[k]:.6g}" for k in shown[:8]]
+        return ", ".join(words + ["..."] * (len(shown) > 8)) or "any parameter values"
+
+    def read(self, values: Any, many: bool = False) -> Array:
+        """A caller's values, by name or in order, as one checked point or as ``(n, P)`` points."""
+        count = len(self.names)
+        if hasattr(values, "keys"):
+            array = self._by_name(values, many)
+        else:
+            array = real_array(values, "parameter values")
+            if array.ndim == many and (count == 1 or (many and not array.size)):
+                array = array.reshape(len(array) if many else -1, count)[slice(None) if many else 0]
+        if array.ndim != 1 + many or array.shape[-1] != count:
+            raise ValueError(
+                f"expected {'rows of ' if many else ''}{count} values, for {listed(self.names)}, "
+                f"but got shape {array.shape}"
+            )
+        inside = (array >= self._least) & (array <= self._most)
+        if not inside.all():
+            *row, k = np.argwhere(~inside)[0]
+            value = float(array[(*row, k)])
+            raise ValueError(
+                (f"sample {row[0]}: " if many else "")
+                + f'parameter "{self.names[k]}" is {"NaN" if math.isnan(value) else value}, '
+                f"outside its range [{self.low[k]:g}, {self.high[k]:g}]; "
+                "pass a value inside, or train with a wider range"
+            )
+        return np.minimum(np.maximum(array, self.low), self.high)
+
+    def _by_name(self, values: Mapping[str, Any], many: bool) -> Array:
+        keys = list(values.keys())
+        if len(keys) != len(self.names) or not all(name in values for name in self.names):
+            known = set(self.names)
+            unknown = [key for key in keys if key not in known]
+            missing = [name for name in self.names if name not in values]
+            faults = [f"unknown parameter {listed(unknown)}"] * bool(unknown)
+            faults += [f"missing parameter {listed(missing)}"] * bool(missing)
+            raise ValueError(f"{'; '.join(faults)}; the model takes {listed(self.names)}")
+        given = [values[name] for name in self.names]
+        if not many and all(isinstance(value, float) for value in given):
+            return np.array(given, float)
+        columns = [
+            real_array(value, f'the values of "{name}"')
+            for name, value in zip(self.names, given, strict=True)
+        ]
+        shapes = {column.shape for column in columns} - {()}
+        if len(shapes) > many or any(len(shape) > 1 for shape in shapes):
+            found = {name: c.shape for name, c in zip(self.names, columns, strict=True) if c.ndim}
+            wanted = "arrays of one length" if many else "one number (sweep takes arrays)"
+            raise ValueError(f"each parameter needs {wanted}, but the shapes are {found!r:.200}")
+        array = np.array(np.broadcast_arrays(*columns)).T
+        return np.atleast_2d(array) if many else array

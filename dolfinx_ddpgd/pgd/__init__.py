@@ -1,0 +1,1 @@
+"""Private. Algebra on separated systems: the three solvers and their surrogates. Knows no mesh."""

@@ -1,0 +1,352 @@
+"""Block PGD: all interface problems of a part share their operator, so they share their modes.
+
+``H(mu) = W_0 + sum_m W_m phi_m(mu)``, with one row of ``W_m`` for each interface dof. A mode costs
+one factorisation and one solve with many right-hand sides, at the parameter values where the
+residual is largest. ``W_0`` is exact at the centre and the others are differences of exact
+solutions, so constants and rigid motions are reproduced to round-off whatever phi is.
+"""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Sparse, largest
+from .._errors import ConvergenceError
+from .._parallel import Comm, concatenated, summed, together
+from .._petsc import Options
+from .block_modes import BlockModes, Expansion
+from .checks import check_inertia, require_memory
+from .factorisation import Factorisation
+from .galerkin import Galerkin
+from .protocol import Report
+from .system import SeparatedSystem
+
+# The spare modes are this much more accurate than the working ones, whose error they estimate.
+_SPARE = 10
+_ROUND_OFF = 2e-13
+_MOST_MODES = 600
+_SKETCH = 32
+REMEDY = "cut it into more parts, with fewer interface dofs and parameters in each"
+
+
+class NotWorthwhile(Exception):
+    """More modes are needed than the caller allowed."""
+
+
+def expected_bytes(system: SeparatedSystem) -> float:
+    """The likely size of a part's modes, from the number of parameters in its operator."""
+    varied = len(system.operator.coefficients.used) if len(system.operator) > 1 else 0
+    return 8.0 * system.shape[0] * (system.shape[1] + 1) * (1, 10, 30, 80)[min(varied, 3)]
+
+
+def train_block(
+    system: SeparatedSystem,
+    tol: float,
+    comm: Comm,
+    options: Options | None,
+    bar: Any,
+    most: int | None = None,
+) -> tuple[BlockModes, Report]:
+    """Train a part to a local max-norm error of ``tol``. Collective: the ranks share the rows.
+
+    Raises:
+        NotWorthwhile: If the interface problem needs more than ``most`` modes.
+    """
+    start = time.perf_counter()
+    with together(comm):
+        factorisation = Factorisation(system, options, many=True)
+        check_inertia(factorisation)
+    interface = _InterfaceProblem(factorisation, comm, bar).train(tol, most)
+    data = _DataProblem(factorisation, comm, bar).train(tol, None)
+    coefficients = system.operator.coefficients, system.load.coefficients
+    report = Report(
+        "block",
+        int(len(system.load) > 0),
+        system.shape[1],
+        len(system.dofs.parameters),
+        len(interface.used) + len(data.used),
+        len(interface.modes) + len(data.modes),
+        tol,
+        time.perf_counter() - start,
+    )
+    return BlockModes(system.dofs, *coefficients, interface, data, tol), report
+
+
+class _Greedy:
+    """Greedy enrichment for ``A(mu) X = sum_r beta_r(mu) F_r``; X has one row a right-hand side.
+
+    Subclasses say what F is, and against what the error counts.
+    """
+
+    offset = 0  # 1 if mode 0 is a fixed first guess
+
+    def __init__(self, factorisation: Factorisation, comm: Comm, bar: Any, count: int) -> None:
+        self.factorisation, self.comm, self.bar = factorisation, comm, bar
+        self.system = system = factorisation.system
+        self.box, self.theta = system.dofs.box, system.operator.coefficients
+        self.beta, self.varied = self.theta, self.theta.used
+        self.count, self.size = count, system.shape[0]
+        self.mine = slice(*(count * r // comm.size for r in (comm.rank, comm.rank + 1)))
+        self.rng = np.random.default_rng(1)
+        self.modes = np.empty((12, self.mine.stop - self.mine.start, self.size))
+        self.found = 0
+        self.matrices = np.zeros((len(self.theta), 0, 0))
+        self.loads = np.zeros((0, 0))
+        # Residuals are measured through a few random functionals, which unlike a Gram matrix
+        # keeps all sixteen digits. Rows are scaled so that soft materials count too.
+        scale = np.abs(self.theta(self.box.centre)[0] @ system.diagonals)
+        self.left = self.rng.standard_normal((self.size, _SKETCH // 2))
+        self.left /= np.where(scale > 0, scale, scale.max(initial=1.0))[:, None]
+        self.right = self.rng.standard_normal((2, count))[:, self.mine]
+        self.sketches = np.zeros((len(self.theta), 0, _SKETCH))
+        self.load_sketches = np.zeros((0, _SKETCH))
+        self.probes = np.ones((1, count))
+
+    def rhs(self, point: Array, probes: Array | None = None) -> Array:
+        """This rank's right-hand sides, or ``probes`` times them."""
+        raise NotImplementedError
+
+    def project_loads(self, mode: Array, products: Array) -> Array:
+        """``<mode, F_r>``, given the inner products of the mode with ``A_q`` times each mode."""
+        raise NotImplementedError
+
+    def scale(self, point: Array, exact: Array) -> float:
+        """The size against which an error at ``point`` counts."""
+        raise NotImplementedError
+
+    def residual_scale(self, theta: Array, beta: Array) -> Array:
+        """The same for residuals, up to a constant, at many points."""
+        raise NotImplementedError
+
+    @property
+    def galerkin(self) -> Galerkin:
+        return Galerkin(self.matrices[:, self.offset :, self.offset :].copy(), self.loads)
+
+    def phi(self, galerkin: Galerkin, points: Array) -> Array:
+        phi = galerkin.solve(self.theta(points), self.beta(points))
+        return np.hstack([np.ones((len(points), self.offset)), phi])
+
+    def enrich(self, tol: float, most: int | None) -> Expansion:
+        """Add modes until fresh samples pass, then choose how many of them a solve needs."""
+        target = max(tol / _SPARE, _ROUND_OFF)
+        checks: list[tuple[Array, Array, Array, float]] = []
+        history: list[float] = []
+        fresh = self.box.corners(self.rng, 16, self.varied)
+        while True:
+            # The error is measured before the mode is added, so the last mode is a spare one.
+            while not _settled(history, target):
+                for point in self.worst_points():
+                    history.append(self.add_mode(point))
+                    self.require_progress(history, tol, most)
+            fresh = np.vstack([fresh, self.box.sample(self.rng, 4 * min(len(self.varied), 6))])
+            checks += [self.check(point) for point in fresh]
+            fresh = fresh[:0]
+            errors = self.errors(self.galerkin, checks)
+            if errors.max() <= target or _stalled(history):
+                break
+            history.append(self.add_mode(checks[errors.argmax()][0]))
+        if not errors.max() <= tol:
+            raise self.failure(errors.max(), tol, "round-off allows no better; raise tol")
+        full = self.galerkin
+        working = len(full)
+        while working and self.errors(full.leading(working - 1), checks).max() <= tol / 2:
+            working -= 1
+        return self.expansion(working)
+
+    def expansion(self, working: int) -> Expansion:
+        galerkin = self.galerkin
+        points = np.vstack(
+            [self.box.corners(self.rng, 16, self.varied), self.box.sample(self.rng, 32)]
+        )
+        amplitudes = np.abs(self.phi(galerkin, points)).max(axis=0)
+        modes = np.empty((self.found, self.count, self.size))
+        for m in range(self.found):
+            modes[m] = concatenated(self.comm, self.modes[m])
+        return Expansion(modes, galerkin, working, amplitudes)
+
+    def worst_points(self) -> Array:
+        """Where the residual is largest among fresh candidates; several, once modes are many."""
+        count = 48 * min(len(self.varied) + 1, 6)
+        points = np.vstack(
+            [self.box.corners(self.rng, 32, self.varied), self.box.sample(self.rng, count)]
+        )
+        theta, beta = self.theta(points), self.beta(points)
+        applied = np.einsum("nq,qns->ns", theta, self.phi(self.galerkin, points) @ self.sketches)
+        residual = np.linalg.norm(beta @ self.load_sketches - applied, axis=1)
+        relative = np.nan_to_num(residual / (self.residual_scale(theta, beta) + 1e-300), nan=np.inf)
+        return self.comm.bcast(points[np.argsort(-relative)[: 1 + self.found // 48]])
+
+    def solve(self, point: Array, probes: Array | None = None) -> Array:
+        with together(self.comm):
+            rhs = self.rhs(point, probes)
+            if rhs.any():
+                self.factorisation.update(self.theta(point[None])[0], point)
+                rhs = self.factorisation.solve_many(rhs)
+        return rhs
+
+    def add_mode(self, point: Array) -> float:
+        """Add the exact solution at ``point``, and return the error that there was."""
+        mode = self.solve(point)
+        scale = self.scale(point, mode)
+        known = self.modes[: self.found].reshape(self.found, mode.size)
+        flat = mode.reshape(-1)
+        flat -= np.nan_to_num(self.phi(self.galerkin, point[None])[0]) @ known
+        # The worst error for interface values of at most 1, and the values that cause it.
+        by_dof = summed(self.comm, np.abs(mode).sum(axis=0))
+        worst = concatenated(self.comm, np.sign(mode[:, by_dof.argmax()]))
+        self.probes = np.vstack([self.probes[:1], worst, self.probes[1:2]])[: self.count]
+        error = float(by_dof.max() / scale) if scale else 0.0
+        if error > _ROUND_OFF / 10:
+            varying, length = known[self.offset :], np.sqrt(summed(self.comm, flat @ flat))
+            for _ in range(2):
+                flat -= summed(self.comm, varying @ flat) @ varying
+                before, length = length, np.sqrt(summed(self.comm, flat @ flat))
+                if length > before / 100:
+                    break
+            if length > 1e-6 * before:
+                flat /= length
+                self.append(mode)
+        return error
+
+    def append(self, mode: Array) -> None:
+        """Store a mode, and extend the projected system and the residual's sketch."""
+        m, system = self.found, self.system
+        if m == len(self.modes):
+            with together(self.comm):
+                require_memory(3.0 * self.modes.nbytes, f'"{system.dofs.name}"', REMEDY)
+            self.modes = np.concatenate([self.modes, np.empty_like(self.modes[: m // 2])])
+        self.modes[m] = mode
+        self.found += 1
+        known = self.modes[: m + 1].reshape(m + 1, mode.size)
+        by_dof = np.ascontiguousarray(mode.T)
+        columns, rows, sketch = [], [], []
+        for term in system.interior_terms:
+            image = (term @ by_dof).T
+            columns.append(known @ image.ravel())
+            rows.append(columns[-1] if system.symmetric else known @ (term.T @ by_dof).T.ravel())
+            sketch.append(((self.right @ image) @ self.left).ravel())
+        products = summed(self.comm, [columns, rows])
+        self.matrices = np.pad(self.matrices, ((0, 0), (0, 1), (0, 1)))
+        self.matrices[:, :, m], self.matrices[:, m, :] = products
+        self.sketches = np.concatenate([self.sketches, summed(self.comm, sketch)[:, None]], axis=1)
+        if m >= self.offset:
+            self.loads = np.column_stack([self.loads, self.project_loads(mode, products[1])])
+        self.bar.update()
+
+    def check(self, point: Array) -> tuple[Array, Array, Array, float]:
+        """The exact response at ``point`` to a few telling interface values."""
+        exact = summed(self.comm, self.solve(point, self.probes[:, self.mine]))
+        return point, self.probes, exact, self.scale(point, exact)
+
+    def errors(self, galerkin: Galerkin, checks: list[tuple[Array, Array, Array, float]]) -> Array:
+        phi = self.phi(galerkin, np.array([check[0] for check in checks]))
+        errors, last, probed = [], None, np.zeros(0)
+        for weights, (_, probes, exact, scale) in zip(phi, checks, strict=True):
+            if probes is not last:
+                last = probes
+                probed = summed(self.comm, probes[:, self.mine] @ self.modes[: len(weights)])
+            missed = largest(np.tensordot(weights, probed, 1) - exact)
+            errors.append(missed / scale if scale else 0.0)
+        return self.comm.bcast(np.nan_to_num(errors, nan=np.inf))
+
+    def require_progress(self, history: list[float], tol: float, most: int | None) -> None:
+        if most is not None and len(history) >= 12:
+            # Give up early if the rate so far, which only slows, would not get there in time.
+            gained = np.log(max(history[:4]) / max(*history[-4:], tol))
+            if gained / len(history) * most < np.log(max(history[:4]) / tol):
+                raise NotWorthwhile
+        if len(history) > _MOST_MODES * (1 if self.offset else 3):
+            raise self.failure(history[-1], tol, "raise tol, narrow the ranges, or " + REMEDY)
+
+    def failure(self, error: float, tol: float, remedy: str) -> ConvergenceError:
+        return ConvergenceError(
+            f'training "{self.system.dofs.name}" did not converge: {self.found} modes leave an '
+            f"error of {error:.1e}, above the local tolerance {tol:.1e}; {remedy}"
+        )
+
+
+def _stalled(history: list[float]) -> bool:
+    """Whether the error has stopped falling, at a level that round-off explains."""
+    window = max(4, len(history) // 4)
+    recent, earlier = history[-window:], history[-2 * window : -window]
+    return len(earlier) == window and max(earlier) / 2 <= max(recent) < 1e-8
+
+
+def _settled(history: list[float], target: float) -> bool:
+    return bool(history) and (history[-1] <= 10 * target or _stalled(history))
+
+
+class _InterfaceProblem(_Greedy):
+    """One right-hand side for each unit trace. Errors count against interface values of 1."""
+
+    offset = 1
+
+    def __init__(self, factorisation: Factorisation, comm: Comm, bar: Any) -> None:
+        system = factorisation.system
+        super().__init__(factorisation, comm, bar, system.shape[1])
+        self.terms = [Sparse(term.T)[self.mine].tocoo() for term in system.trace_terms]
+        self.loads = np.zeros((len(self.terms), 0))
+        sketches = [((self.right @ term) @ self.left).ravel() for term in self.terms]
+        self.load_sketches = summed(comm, sketches)
+        diagonals = system.diagonals[:, :: 1 + self.size // 256]
+        typical = self.theta(self.box.centre)[0] @ diagonals
+        self.diagonals = diagonals[:, typical != 0] / typical[typical != 0]
+
+    def train(self, tol: float, most: int | None) -> Expansion:
+        self.append(self.solve(self.box.centre[0]))
+        # With one term the parameters cancel, and the first mode is exact.
+        if len(self.theta) == 1 or not len(self.varied) or not self.count:
+            return self.expansion(0)
+        return self.enrich(tol, most)
+
+    def rhs(self, point: Array, probes: Array | None = None) -> Array:
+        matrix = self.system.trace_matrix(self.theta(point[None])[0])[:, self.mine]
+        return matrix.T.toarray(order="C") if probes is None else (matrix @ probes.T).T
+
+    def project_loads(self, mode: Array, products: Array) -> Array:
+        direct = [mode[term.row, term.col] @ term.data for term in self.terms]
+        return summed(self.comm, direct) - products[:, 0]
+
+    def scale(self, point: Array, exact: Array) -> float:
+        return 1.0
+
+    def residual_scale(self, theta: Array, beta: Array) -> Array:
+        """The geometric mean of the softest and the stiffest row, relative to the centre."""
+        rows = np.abs(theta @ self.diagonals)
+        return np.sqrt(rows.min(axis=1, initial=np.inf) * rows.max(axis=1, initial=1e-300))
+
+
+class _DataProblem(_Greedy):
+    """The loads and boundary values. Errors count against the solution itself."""
+
+    def __init__(self, factorisation: Factorisation, comm: Comm, bar: Any) -> None:
+        super().__init__(factorisation, comm, bar, 1)
+        self.terms, self.beta = self.system.load_terms, self.system.load.coefficients
+        self.varied = np.union1d(self.varied, self.beta.used)
+        self.loads = np.zeros((len(self.terms), 0))
+        self.load_sketches = summed(
+            comm, np.kron(self.right.sum(axis=1)[None], self.terms @ self.left)
+        )
+
+    def train(self, tol: float, most: int | None) -> Expansion:
+        return self.enrich(tol, most) if len(self.terms) else self.expansion(0)
+
+    def rhs(self, point: Array, probes: Array | None = None) -> Array:
+        load = (self.beta(point[None]) @ self.terms)[self.mine]
+        return load if probes is None else probes @ load
+
+    def project_loads(self, mode: Array, products: Array) -> Array:
+        return summed(self.comm, self.terms @ mode.sum(axis=0))
+
+    def scale(self, point: Array, exact: Array) -> float:
+        # Where the terms all but cancel, as for a source that has moved far away, what is left
+        # is round-off: count the error against a load that is small but real.
+        beta = self.beta(point[None])
+        left = largest(beta @ self.terms)
+        floor = 1e-3 * largest(np.abs(beta) @ np.abs(self.terms))
+        return max(self.comm.allgather(largest(exact))) * max(1.0, floor / left) if left else 0.0
+
+    def residual_scale(self, theta: Array, beta: Array) -> Array:
+        floor = 1e-3 * np.abs(beta) @ np.linalg.norm(self.load_sketches, axis=1)
+        return np.maximum(np.linalg.norm(beta @ self.load_sketches, axis=1), floor)

@@ -1,0 +1,163 @@
+"""The surrogate that block PGD gives, and its online evaluation."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Sparse, join
+from .coefficients import Coefficients
+from .galerkin import Galerkin
+from .protocol import Response
+from .responses import Factored, Stacked, Unfolded
+from .system import Dofs
+
+_MANY = 24  # from this many placements on, matrix products beat a matrix for each
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """``X(mu) = sum_m modes[m] phi_m(mu)``.
+
+    Attributes:
+        modes: Shape ``(M, columns, free)``.
+        galerkin: Gives phi. If it has one unknown fewer than there are modes, ``phi_0 = 1``.
+        working: The unknowns that a solve uses. The others serve the error estimate.
+        amplitudes: The largest ``|phi_m|`` that training met.
+    """
+
+    modes: Array
+    galerkin: Galerkin
+    working: int
+    amplitudes: Array
+
+    @cached_property
+    def system(self) -> Galerkin:
+        """The projected system of the working modes."""
+        return self.galerkin.leading(self.working)
+
+    @property
+    def used(self) -> Array:
+        """The working modes."""
+        return self.modes[: self.working + len(self.modes) - len(self.galerkin)]
+
+
+class _State(NamedTuple):
+    values: Array
+    theta: Array
+    phi: Array  # of the interface modes, the leading 1 included
+    data: Array | None  # phi of the data modes, then the coefficients of the boundary values
+
+
+@dataclass(frozen=True, eq=False)
+class BlockModes:
+    """``u = H(mu) traces + d(mu)`` with both H and d separated. See ``LocalSolver``.
+
+    Attributes:
+        dofs: The split of the degrees of freedom.
+        operator: The coefficients of the operator's terms.
+        load: Those of the load's.
+        interface: H. All interface dofs share the parametric modes.
+        data: d.
+        tol: The local tolerance of the working modes.
+    """
+
+    dofs: Dofs
+    operator: Coefficients
+    load: Coefficients
+    interface: Expansion
+    data: Expansion
+    tol: float
+    linear = True
+
+    def state(self, values: Array) -> _State:
+        theta = self.operator(values)
+        phi = np.ones((len(values), self.interface.working + 1))
+        if self.interface.working:
+            phi[:, 1:] = self.interface.system.solve(theta, theta)
+        data = self.data.system.solve(theta, self.load(values)) if self.data.working else None
+        if len(self.dofs.dirichlet):
+            boundary = self.dofs.dirichlet.coefficients(values)
+            data = boundary if data is None else np.concatenate([data, boundary], axis=1)
+        return _State(values, theta, phi, data)
+
+    def view(self, rows: Sparse, count: int = 1) -> "_View":
+        return _View(self, rows, count)
+
+    def refined(self) -> "BlockModes":
+        interface, data = (replace(e, working=len(e.galerkin)) for e in (self.interface, self.data))
+        return replace(self, interface=interface, data=data, tol=self.tol / 100)
+
+    def check(self, traces: Array) -> None:
+        """Any interface values will do."""
+
+
+def restricted(modes: Array, rows: Sparse) -> Array:
+    """``modes @ rows.T`` along the last axis, touching only the entries that ``rows`` reads."""
+    read = np.unique(rows.indices)
+    flat = modes[..., read].reshape(int(np.prod(modes.shape[:-1])), len(read))
+    return (rows[:, read] @ flat.T).T.reshape(*modes.shape[:-1], rows.shape[0])
+
+
+class _View:
+    def __init__(self, solver: BlockModes, rows: Sparse, count: int) -> None:
+        dofs = solver.dofs
+        self.solver = solver
+        free = rows[:, dofs.free]
+        self.modes = np.ascontiguousarray(restricted(solver.interface.used, free))  # (M, c, r)
+        self.modes[0] += rows[:, dofs.interface].T.toarray()
+        boundary = (dofs.dirichlet.vectors @ rows.T).toarray()
+        self.data = np.vstack([restricted(solver.data.used[:, 0], free), boundary])
+        # A view of the whole field is applied once a solve, so its matrices are never formed.
+        self.tall = rows.shape[0] > max(4 * len(dofs.interface), dofs.size // 2)
+        self.factored = count >= _MANY or (self.tall and len(dofs.interface) <= 128)
+
+    def bind(self, state: _State) -> Response:
+        modes, columns, rows = self.modes.shape
+        data = None if state.data is None else state.data.dot(self.data)
+        if self.factored:
+            outer, inner, owner = self._factors
+            return Factored(outer, inner, state.phi[:, owner], data)
+        if self.tall:
+            return Unfolded(self.modes, state.phi, data)
+        flat = state.phi.dot(self._flat) if modes > 1 else self._flat
+        return Stacked(flat.reshape(len(flat), rows, columns), data)
+
+    def matrices(self, state: _State, members: slice, out: Array) -> None:
+        np.dot(state.phi[members], self._flat, out=out.reshape(len(out), self._flat.shape[1]))
+
+    @cached_property
+    def _flat(self) -> Array:
+        return np.ascontiguousarray(self.modes.transpose(0, 2, 1)).reshape(len(self.modes), -1)
+
+    def sensitivity(self, state: _State, traces: Array, cotangent: Array) -> Array:
+        solver, values, theta = self.solver, state.values, state.theta
+        by_phi = ((traces @ self.modes[1:]) * cotangent).sum(axis=2).T
+        by_theta = sum(solver.interface.system.pull_back(theta, state.phi[:, 1:], by_phi))
+        total = np.zeros(values.shape)
+        if state.data is not None:
+            count, by_data = solver.data.working, cotangent @ self.data.T
+            more, by_load = solver.data.system.pull_back(
+                theta, state.data[:, :count], by_data[:, :count]
+            )
+            by_theta = by_theta + more
+            total += solver.load.pull_back(values, by_load)
+            total += solver.dofs.dirichlet.coefficients.pull_back(values, by_data[:, count:])
+        return total + solver.operator.pull_back(values, np.asarray(by_theta))
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array, Array]:
+        """Each varying mode by its SVD, less what cannot matter: later modes have low rank.
+
+        The right factors stay in the mode's row space, so constants are still reproduced.
+        """
+        outer, inner, owner = [self.modes[0]], [np.zeros((0, self.modes.shape[1]))], []
+        for m in range(1, len(self.modes)):
+            left, sizes, right = np.linalg.svd(self.modes[m].T, full_matrices=False)
+            effect = sizes * np.abs(left).max(axis=0, initial=0.0) * np.abs(right).sum(axis=1)
+            kept = effect * self.solver.interface.amplitudes[m] > self.solver.tol / 30
+            outer.append((left[:, kept] * sizes[kept]).T)
+            inner.append(right[kept])
+            owner.append(np.full(kept.sum(), m))
+        return np.vstack(outer), np.vstack(inner).T.copy(), join(owner)

@@ -1,0 +1,88 @@
+"""Three ways to apply the maps of many placements at once. See ``Response``."""
+
+import numpy as np
+
+from .._arrays import Array
+
+# Rows that are worked on at a time, so that the temporaries stay in the processor's cache.
+_CHUNK = 512
+
+
+class _Affine:
+    """A linear map, plus ``data``: the functionals for zero interface values, or ``None``."""
+
+    def __init__(self, data: Array | None) -> None:
+        self.data = data
+
+    def apply(self, change: Array, out: Array) -> None:
+        raise NotImplementedError
+
+    def evaluate(self, traces: Array | None, out: Array) -> None:
+        if traces is None:
+            out[:] = 0.0 if self.data is None else self.data
+            return
+        self.apply(traces, out)
+        if self.data is not None:
+            out += self.data
+
+
+class Stacked(_Affine):
+    """An explicit ``(r, c)`` matrix for each placement, or one for all: best for a few."""
+
+    def __init__(self, matrices: Array, data: Array | None) -> None:
+        super().__init__(data)
+        self.matrices = matrices
+
+    def apply(self, change: Array, out: Array) -> None:
+        if len(self.matrices) == 1:
+            np.dot(change, self.matrices[0].T, out=out)
+        else:
+            np.matmul(self.matrices, change[:, :, None], out=out[:, :, None])
+
+    def apply_transpose(self, cotangent: Array) -> Array:
+        return np.matmul(cotangent[:, None, :], self.matrices)[:, 0]
+
+
+class Unfolded(_Affine):
+    """``T_p = sum_m phi_pm modes[m]^T``, applied without forming it: best for one use."""
+
+    def __init__(self, modes: Array, phi: Array, data: Array | None) -> None:
+        super().__init__(data)
+        self.modes, self.phi = modes, phi
+
+    def apply(self, change: Array, out: Array) -> None:
+        weighted = (self.phi[:, :, None] * change[:, None, :]).reshape(len(change), -1)
+        np.dot(weighted, self.modes.reshape(weighted.shape[1], out.shape[1]), out=out)
+
+    def apply_transpose(self, cotangent: Array) -> Array:
+        return np.einsum("mcn,nm->nc", self.modes @ cotangent.T, self.phi)
+
+
+class Factored(_Affine):
+    """``T_p = fixed + left diag(weights_p) right``: two matrix products for all placements.
+
+    Args:
+        outer: ``[fixed, left]`` transposed, ``(c + R, r)``.
+        inner: ``right`` transposed, ``(c, R)``.
+        weights: ``(n, R)``.
+        data: ``(n, r)``, or ``None``.
+    """
+
+    def __init__(self, outer: Array, inner: Array, weights: Array, data: Array | None) -> None:
+        super().__init__(data)
+        self.outer, self.inner, self.weights = outer, inner, weights
+
+    def apply(self, change: Array, out: Array) -> None:
+        size = len(self.inner)
+        work = np.empty((min(len(change), _CHUNK), len(self.outer)))
+        for start in range(0, len(change), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            x = change[rows]
+            work[: len(x), :size] = x
+            np.multiply(x @ self.inner, self.weights[rows], out=work[: len(x), size:])
+            np.dot(work[: len(x)], self.outer, out=out[rows])
+
+    def apply_transpose(self, cotangent: Array) -> Array:
+        size = len(self.inner)
+        both = cotangent @ self.outer.T
+        return both[:, :size] + (both[:, size:] * self.weights) @ self.inner.T

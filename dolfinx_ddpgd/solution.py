@@ -1,0 +1,103 @@
+"""The result of a solve."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+from ._arrays import Array
+from ._online import Online
+from ._parallel import parallel_work, together
+from ._petsc import Options
+from .geometry.rigid import read_points
+from .parameters import listed
+
+__all__ = ["Solution"]
+
+
+class Solution:
+    """What ``Model.solve`` returns. It holds the interface values; fields are built on request.
+
+    Every result is the same on every rank.
+    """
+
+    def __init__(self, online: Online, values: Array, options: Options | None) -> None:
+        self._online = online
+        self._solved, self._coupled, self._outputs = online.solve(values, options)
+
+    @property
+    def iterations(self) -> int:
+        """The number of GMRES steps."""
+        return self._solved.iterations
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The parameter values, by name."""
+        return dict(
+            zip(self._online.structure.box.names, self._solved.values.tolist(), strict=True)
+        )
+
+    @cached_property
+    def outputs(self) -> dict[str, float]:
+        """The outputs, by name."""
+        outputs = self._online.all_outputs(self._coupled, self._outputs)
+        return dict(zip(self._online.catalogue.names, outputs.tolist(), strict=True))
+
+    def at(self, points: Any) -> Array:
+        """The field at ``(n, gdim)`` physical points: shape ``(n,)`` or ``(n, components)``.
+
+        Raises:
+            ValueError: If a point lies in no part.
+        """
+        structure = self._online.structure
+        points = read_points(points, structure.dim, "the points")
+        field = self._online.atlas.probe(points, self._solved.values)(self._coupled)
+        return field if structure.components == 1 else field.reshape(-1, structure.components)
+
+    def function(self, V: Any) -> Any:
+        """The field as a ``fem.Function`` in a Lagrange space. Collective on its mesh.
+
+        ``V`` may be on any mesh that the parts cover. The space that was decomposed gets the
+        values node by node, so it serves for every shape, and its mesh is not moved.
+        """
+        return self._online.transfer.function(V, self._coupled)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the field for ParaView, as ``.xdmf`` (with its ``.h5``) or ``.vtu``. Collective."""
+        from ._paraview import write
+
+        with together(self._online.comm):
+            if self._online.comm.rank == 0:
+                write(path, self._online.atlas.patches(self._coupled))
+
+    def plot(self, *, ax: Any = None, component: int | None = None) -> Any:
+        """Draw the field with matplotlib, and return the figure.
+
+        Args:
+            ax: The axes to draw in; by default those of a new figure.
+            component: Of a vector field; by default its magnitude is drawn.
+        """
+        from ._plotting import plot
+
+        return plot(self._online.atlas.patches(self._coupled), ax, component)
+
+    def error_estimate(self) -> float:
+        """The relative max-norm error against full order, estimated. Collective.
+
+        The parts are coupled once more with the spare modes that training keeps, so the estimate
+        takes in what the coupling amplifies. It concerns the surrogate, not the mesh.
+        """
+        with parallel_work(self._online.comm):
+            return self._online.error(self._solved, self._coupled)
+
+    def gradient(self, output: str) -> dict[str, float]:
+        """An output's derivative by each parameter, from one adjoint solve. Collective."""
+        online, names = self._online, self._online.catalogue.names
+        if output not in names:
+            raise ValueError(f'unknown output "{output}"; the model has {listed(names)}')
+        with parallel_work(online.comm):
+            gradient = online.gradient(self._solved, self._coupled, names.index(output))
+        return dict(zip(online.structure.box.names, gradient.tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        where = self._online.structure.box.describe(self._solved.values)
+        return f"Solution(at {where}; {self.iterations} iterations)"

@@ -1,0 +1,244 @@
+"""Parts: the full-order ``Subdomain``, and the ``Surrogate`` that training makes of it."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import _storage
+from ._arrays import Array, join
+from ._parallel import Comm, parallel_work, together
+from ._petsc import MPI, Options
+from ._summary import describe_part
+from ._training import Settings, require_trainable, train_part
+from .coupling.part import Body, Outputs, Part
+from .coupling.placement import Placement, place
+from .geometry.grid import Grid
+from .parameters import Parameter
+from .pgd.checks import check_diagonal
+from .pgd.full_order import FullOrder
+from .pgd.methods import Clustered, Nodal
+from .pgd.protocol import Report
+from .pgd.system import Equations, SeparatedSystem
+
+__all__ = ["Subdomain", "Surrogate"]
+
+
+class _Placeable:
+    _built: Part | Exception
+
+    @classmethod
+    def _of(cls, part: Part) -> Any:
+        made = cls.__new__(cls)
+        made._built = part
+        return made
+
+    @property
+    def _part(self) -> Part:
+        if isinstance(self._built, Exception):
+            raise self._built
+        return self._built
+
+    @property
+    def name(self) -> str:
+        """The part's name in messages and summaries."""
+        return self._part.solver.dofs.name
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The part's own parameters."""
+        return self._part.solver.dofs.parameters
+
+    def place(
+        self,
+        *,
+        name: str | None = None,
+        rotate: Any = None,
+        about: Any = None,
+        translate: Any = None,
+        parameters: Mapping[str, str | float] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> Placement:
+        """This part at a place in a model. Nothing is copied.
+
+        Args:
+            name: Its outputs are keyed ``"name.output"``.
+            rotate: An anticlockwise angle in 2D, or an orthogonal matrix. Vector fields turn too.
+            about: The centre of the rotation; by default the origin.
+            translate: The shift, after the rotation.
+            parameters: For a local name, the model-wide name or a number that freezes it.
+            fixed: For an interface, the value that makes it a Dirichlet boundary: a number, a
+                vector in the model's axes, or a function of the ``(3, n)`` model coordinates.
+        """
+        if isinstance(self._built, Exception):
+            return self  # type: ignore[return-value]  # Model raises its error on every rank
+        return place(self._built, name, rotate, about, translate, parameters, fixed)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({describe_part(self._part)})"
+
+
+class Subdomain(_Placeable):
+    """A local full-order problem ``a(u, v) = L(v)`` whose interfaces its neighbours prescribe.
+
+    Its mesh lives on ``MPI.COMM_SELF``, and every rank builds it. If one of your callables raises
+    under ``mpirun``, the error waits for ``train`` or ``Model``, which raise it on every rank.
+
+    Args:
+        a: A bilinear UFL form on a scalar or vector Lagrange space.
+        L: A linear form, or ``None`` for no load.
+        interfaces: ``{name: facet indices}``. Where one meets a Dirichlet boundary, that wins.
+        bcs: Dirichlet conditions.
+        parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, or a callable
+            that takes the value and changes what the forms read. All is put back afterwards.
+        outputs: ``{name: linear form in v, or a point}``.
+        geometry: For forms pulled back to a reference mesh, ``geometry(x, values)`` gives the
+            physical coordinates of the ``(3, n)`` points ``x``, for values by name.
+        name: For messages and output keys.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any = None,
+        *,
+        interfaces: Mapping[str, Any],
+        bcs: Sequence[Any] = (),
+        parameters: Mapping[Parameter, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        geometry: Callable[[Array, dict[str, float]], Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        from .fem.entities import interface_dofs
+        from .fem.export import export
+        from .fem.forms import space_of
+        from .fem.space import Numbering
+
+        who = _who(name)
+        space = space_of(a, who)
+        if space.mesh.comm.size > 1:
+            raise ValueError(
+                f"{who}: its mesh is spread over a communicator of {space.mesh.comm.size} ranks; "
+                "create it on MPI.COMM_SELF, or cut a distributed mesh with decompose"
+            )
+        numbering = Numbering(space, who)
+        ports = interface_dofs(interfaces, numbering, who)
+        try:
+            with parallel_work(MPI.COMM_SELF):
+                interface = np.unique(join(ports.values()))
+                problem = export(
+                    a, L, numbering, bcs, parameters, outputs, geometry, interface, who
+                )
+        except Exception as error:
+            if MPI.COMM_WORLD.size == 1 or not vars(error).get("_from_user"):
+                raise
+            self._built = error
+        else:
+            self._built = _whole_part(name, problem.equations, problem.grid, problem.outputs, ports)
+
+    @classmethod
+    def from_matrices(
+        cls,
+        operator: Sequence[tuple[Any, Mapping[Parameter, Callable[[Array], Array]]]],
+        load: Sequence[tuple[Any, Mapping[Parameter, Callable[[Array], Array]]]] = (),
+        *,
+        points: Any,
+        interfaces: Mapping[str, Any],
+        dirichlet: Mapping[int, float] | None = None,
+        name: str | None = None,
+    ) -> "Subdomain":
+        """A subdomain from another finite element code's matrices. It needs no DOLFINx.
+
+        It has no cells, so neighbours and probes must meet its nodes.
+
+        Args:
+            operator: Terms ``(matrix, {Parameter: function})``: a sequential PETSc or a SciPy
+                matrix without boundary conditions, times the product of vectorised functions.
+            load: Terms ``(vector, {Parameter: function})`` of the right-hand side.
+            points: The ``(n, gdim)`` nodes. A vector field's dofs are stored node by node.
+            interfaces: ``{name: dof indices}``.
+            dirichlet: ``{dof index: value}``.
+            name: For messages.
+        """
+        from ._matrices import read_matrices
+
+        problem = read_matrices(operator, load, points, interfaces, dirichlet or {}, _who(name))
+        subdomain: Subdomain = cls._of(_whole_part(name, *problem))
+        return subdomain
+
+    @property
+    def system(self) -> SeparatedSystem:
+        """The separated terms: ``.matrices``, ``.traces``, ``.loads``, ``.coefficients(values)``."""
+        assert isinstance(self._part.solver, FullOrder)
+        return self._part.solver.system
+
+    def train(
+        self,
+        *,
+        tol: float = 1e-6,
+        method: Nodal | Clustered | None = None,
+        comm: Comm = MPI.COMM_WORLD,
+        progress: bool | None = None,
+        petsc_options: Options | None = None,
+    ) -> "Surrogate":
+        """Train a surrogate. Collective: the ranks share the interface problems.
+
+        Args:
+            tol: The relative max-norm error of the local field, anywhere in the parameter box.
+                The coupling can amplify it; ``Model.train`` takes that into account.
+            method: ``None`` for block PGD. ``Nodal`` and ``Clustered`` ignore ``tol``.
+            comm: The ranks.
+            progress: Whether to show a bar; by default on a terminal.
+            petsc_options: For the local solves' KSP, under the prefix ``ddpgd_local_``.
+        """
+        with parallel_work(comm):
+            with together(comm):
+                part, settings = self._part, Settings(tol, method, progress, petsc_options)
+            require_trainable([part], settings, comm)
+            return Surrogate(train_part(part, settings, comm), comm)
+
+
+class Surrogate(_Placeable):
+    """A trained part. Made by ``Subdomain.train`` and by ``load``."""
+
+    def __init__(self, part: Part, comm: Comm) -> None:
+        self._built, self._comm = part, comm
+
+    @property
+    def report(self) -> Report:
+        """The method, the problems solved, the modes before and after compression, the time."""
+        assert self._part.report is not None
+        return self._part.report
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one HDF5 file, atomically. Collective on the ranks that trained or loaded it."""
+        with together(self._comm):
+            if self._comm.rank == 0:
+                _storage.write(path, self._part)
+
+
+def _who(name: str | None) -> str:
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"a subdomain's name must be a string, not {name!r}")
+    return f'subdomain "{name}"' if name else "subdomain"
+
+
+def _whole_part(
+    name: str | None, equations: Equations, grid: Grid, outputs: Outputs, ports: dict[str, Array]
+) -> Part:
+    """The part that a problem is as a whole, given the dofs of each interface."""
+    dofs = np.arange(len(equations.constrained))
+    free = np.setdiff1d(dofs[~equations.constrained], join(ports.values()))
+    system, _ = equations.cut(name or "subdomain", dofs, free, np.arange(len(equations.parameters)))
+    check_diagonal(system)
+    positions = {
+        port: np.flatnonzero(np.isin(system.dofs.interface, at)) for port, at in ports.items()
+    }
+    for port, at in positions.items():
+        if not len(at):
+            raise ValueError(
+                f'{_who(name)}: interface "{port}" is empty, since Dirichlet conditions hold all '
+                "its dofs; leave its facets out of the conditions"
+            )
+    return Part(Body.of(name or "", system, grid, positions, outputs), FullOrder(system))
