@@ -68,11 +68,15 @@ def subdomains(points=(None, None)):
     return [inlet, channel]
 
 
-def reference(values):
-    """The monolithic solution, on a mesh of the physical shape."""
+def whole_problem(values):
+    """a, L and the conditions on one mesh of the physical shape."""
     xs = np.concatenate([X1, geometry(np.tile(X2[5:], (3, 1)), values)[0]])
-    _, a, L, bcs, _, _ = problem(xs, value=values["mu1"])
-    return monolithic(a, L, bcs)
+    return problem(xs, value=values["mu1"])[1:4]
+
+
+def reference(values):
+    """The monolithic solution."""
+    return monolithic(*whole_problem(values))
 
 
 if __name__ == "__main__":

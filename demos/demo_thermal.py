@@ -44,7 +44,7 @@ def lattice_space(n, comm=MPI.COMM_SELF):
     return fem.functionspace(msh, ("Lagrange", 1))
 
 
-def block(name, points=None):
+def block(name, points=None, sensors=None):
     """One of the four reference blocks."""
     V = lattice_space(1)
     msh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -53,6 +53,7 @@ def block(name, points=None):
     k = fem.Constant(msh, 1.0)
     a = (k * core + 1 - core) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     side = {s: lambda x, i=i, at=at: np.isclose(x[i], at) for s, (i, at) in SIDES.items()}
+    # The unit flux is also the output: the inlet's mean temperature.
     L = v * boundary(msh, side["top"]) if name == "inlet" else None
     conductivity = ddpgd.Parameter(
         "k", 0.05, 10, scale="linear" if points else "log", points=points
@@ -62,7 +63,7 @@ def block(name, points=None):
         L,
         interfaces={port: facets(msh, side[port]) for port in PORTS[name]},
         parameters={conductivity: k},
-        outputs={"inlet": L} if name == "inlet" else None,  # the inlet's mean temperature
+        outputs=({"inlet": L} if name == "inlet" else {}) | (sensors or {}),
         name=name,
     )
 

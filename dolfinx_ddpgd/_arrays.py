@@ -1,6 +1,6 @@
 """Array types and the few index operations that NumPy lacks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,12 @@ def ranges(starts: Array, sizes: Array) -> Array:
 def join(arrays: Iterable[Array], dtype: type = np.int64) -> Array:
     """All entries of the arrays in one vector; there may be no arrays."""
     return np.concatenate([np.zeros(0, dtype), *(np.ravel(a) for a in arrays)])
+
+
+def blocks(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Consecutive views of a vector, with these shapes."""
+    ends = offsets([np.prod(shape) for shape in shapes])
+    return [flat[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes, strict=False)]
 
 
 def grouped(labels: Array) -> Iterator[tuple[int, Array]]:

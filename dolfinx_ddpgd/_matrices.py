@@ -12,7 +12,7 @@ from .parameters import Parameter, real_array
 from .pgd.coefficients import Factor
 from .pgd.curves import fit_curve
 from .pgd.separated import Separated
-from .pgd.system import Equations
+from .pgd.system import Equations, on_one_pattern
 
 Terms = Sequence[tuple[Any, Mapping[Parameter, Any]]]
 
@@ -39,9 +39,7 @@ def read_matrices(
             f"{who}: the matrices have shapes {[m.shape for m in matrices]} and the points "
             f"{points.shape}; pass square matrices of one size, and (nodes, gdim) points"
         )
-    pattern = sum(abs(m) + abs(m.T) for m in matrices).tocsr()
-    pattern.sort_indices()
-    rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
+    pattern, entries = on_one_pattern(matrices)
 
     def separated(vectors: list[Any], terms: Terms, length: int) -> Separated:
         found = []
@@ -69,7 +67,7 @@ def read_matrices(
     equations = Equations(
         parameters,
         pattern,
-        separated([np.asarray(m[rows, pattern.indices]) for m in matrices], operator, pattern.nnz),
+        separated(list(entries), operator, pattern.nnz),
         separated([vector for vector, _ in load], load, size),
         constrained,
         separated([values], [(values, {})], size),

@@ -81,7 +81,13 @@ def train_part(part: Part, settings: Settings, comm: Comm, optional: bool = Fals
         with progress_bar(settings.progress, comm, label, "problems") as bar:
             ports = _ordered_ports(part)
             trained = methods.train_collocated(
-                system, settings.method, ports, comm, settings.options, bar
+                system,
+                settings.method,
+                ports,
+                part.body.unheld_motions(),
+                comm,
+                settings.options,
+                bar,
             )
         return Part(part.body, *trained)
     most = _affordable_modes(system) if optional else None

@@ -177,6 +177,10 @@ class Box:
         words = [f"{self.names[k]} = {point[k]:.6g}" for k in shown[:8]]
         return ", ".join(words + ["..."] * (len(shown) > 8)) or "any parameter values"
 
+    def holds(self, values: Array) -> Array:
+        """Whether each value lies in its parameter's range."""
+        return (values >= self._least) & (values <= self._most)
+
     def read(self, values: Any, many: bool = False) -> Array:
         """A caller's values, by name or in order, as one checked point or as ``(n, P)`` points."""
         count = len(self.names)
@@ -191,7 +195,7 @@ class Box:
                 f"expected {'rows of ' if many else ''}{count} values, for {listed(self.names)}, "
                 f"but got shape {array.shape}"
             )
-        inside = (array >= self._least) & (array <= self._most)
+        inside = self.holds(array)
         if not inside.all():
             *row, k = np.argwhere(~inside)[0]
             value = float(array[(*row, k)])

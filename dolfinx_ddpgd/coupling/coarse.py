@@ -6,7 +6,11 @@ from scipy.linalg import lapack
 from .._arrays import Array
 from .._parallel import Comm
 from .._petsc import HAS_MUMPS, PETSc
-import os
+
+
+_HAS_METIS = PETSc.Sys.hasExternalPackage("metis")
+# Up to this many entries PETSc's own LU beats MUMPS, whose every front has a fixed price.
+_NATIVE = 100_000 if _HAS_METIS else 15_000
 
 
 class DenseCoarse:
@@ -46,14 +50,14 @@ class SparseCoarse:
         self._pc = PETSc.PC().create(comm)
         self._pc.setOptionsPrefix("ddpgd_coarse_")
         self._pc.setOperators(self._mat)
-        if HAS_MUMPS and (comm.size > 1 or os.environ.get("CO") == "mumps"):
+        if HAS_MUMPS and (comm.size > 1 or len(rows) > _NATIVE):
             self._pc.setType("lu")
             self._pc.setFactorSolverType("mumps")
         elif comm.size > 1:
             self._pc.setType("redundant")
         else:
             self._pc.setType("lu")
-            self._pc.setFactorOrdering(os.environ.get("ORD", "nd"))
+            self._pc.setFactorOrdering("metisnd" if _HAS_METIS else "nd")
         self._pc.setFromOptions()
 
     def factorise(self, entries: Array) -> bool:

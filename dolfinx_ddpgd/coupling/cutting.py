@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._arrays import Array, Sparse, distinct_rows, grouped, join, ranges, selection, unroll
+from .._arrays import Array, Sparse, distinct_rows, grouped, ranges, selection, unroll
+from ..geometry.element import Element
 from ..geometry.grid import Grid
 from ..pgd.checks import check_diagonal
 from ..pgd.full_order import FullOrder
@@ -14,7 +15,8 @@ from ..pgd.separated import Separated
 from ..pgd.system import Equations
 from .part import Body, Outputs, Part
 from .structure import Layout, Links, Restriction, Structure, Whole
-import os
+
+_STRIP, _PATCH = 8, 4  # the most layers of nodes to either side of a border, and around a corner
 
 
 class _Mesh:
@@ -80,7 +82,7 @@ def cut(
     return _structure(equations, grid, outputs, insides)
 
 
-def _borders(mesh: _Mesh, regions: Array, overlap: int, element) -> dict[str, Array]:
+def _borders(mesh: _Mesh, regions: Array, overlap: int, element: Element) -> dict[str, Array]:
     """A small part for each set of regions that meet: strips along borders, patches at corners.
 
     A region's inside then sees its own material alone, and a strip sees two.
@@ -97,12 +99,8 @@ def _borders(mesh: _Mesh, regions: Array, overlap: int, element) -> dict[str, Ar
     for _, members in grouped(distinct_rows(table)[1]):
         meeting = table[members[0]][table[members[0]] >= 0]
         # Wider overlaps take fewer iterations, but a patch must stay cheap at full order.
-        wide = min(
-            math.ceil(sizes[meeting].min() / 8),
-            int(os.environ.get("WS", 8))
-            if len(meeting) == 2
-            else max(1, (int(os.environ.get("WP", 4)) if element.dim < 3 else 2) // element.degree),
-        )
+        layers = _STRIP if len(meeting) == 2 else _PATCH // (element.dim - 1)
+        wide = min(math.ceil(sizes[meeting].min() / 8), max(1, layers // element.degree))
         cells = mesh.around(shared[members], max(overlap, wide))
         name = ("border" if len(meeting) == 2 else "corner") + "-".join(map(str, labels[meeting]))
         pieces[name] = cells[np.isin(region[cells], meeting)]

@@ -65,6 +65,8 @@ class InterfaceOperator:
         fixed = np.zeros(arrangement.counts.sum())
         fixed[arrangement.start[layout.fixed[:, 0]] + layout.fixed[:, 1]] = layout.fixed_values
         self.fixed = fixed[owned].copy()
+        self._x = np.zeros(len(self.fixed))
+        self._x_blocks = [group.block(self._x) for group in self.groups]
         self._responses: list[Response] = []
 
     def bind(self, states: list[Any]) -> None:
@@ -81,8 +83,11 @@ class InterfaceOperator:
 
     def apply(self, x: Array, out: Array) -> None:
         """``out = Sigma x``."""
-        for group, response, block in zip(self.groups, self._responses, self._blocks, strict=True):
-            response.apply(group.block(x), block)
+        self._x[:] = x
+        for change, response, block in zip(
+            self._x_blocks, self._responses, self._blocks, strict=True
+        ):
+            response.apply(change, block)
         np.subtract(x, self._restriction @ self._read.spread(), out=out)
 
     def apply_transpose(self, x: Array, out: Array) -> None:

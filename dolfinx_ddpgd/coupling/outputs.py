@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
-from .._arrays import Array, Sparse, from_entries, selection
+from .._arrays import Array, Sparse, blocks, from_entries, selection
 from .._parallel import summed
 from ..geometry.rigid import field_rotation
 from ..pgd.protocol import View
@@ -80,17 +81,21 @@ class OutputMap:
             )
             view = engine.solvers[g].view(outputs.terms.vectors, len(first))
             self._shares.append(_Share(g, outputs, view, matrix))
+        matrices = [share.matrix for share in self._shares]
+        self._matrix = scipy.sparse.hstack([Sparse((self._count, 0)), *matrices], "csr")
+        self._terms = np.zeros(self._matrix.shape[1])
+        shapes = [(len(engine.groups[s.group].members), len(s.outputs.owner)) for s in self._shares]
+        self._blocks = blocks(self._terms, shapes)
 
     def evaluate(self, solved: Solved) -> Array:
         """All outputs; those at moving points are left 0."""
-        total = np.zeros(self._count)
-        for share in self._shares:
+        if not self._count:
+            return np.zeros(0)
+        for share, terms in zip(self._shares, self._blocks, strict=True):
             state, group = solved.states[share.group], self._engine.groups[share.group]
-            weights = share.outputs.terms.coefficients(state.values)
-            terms = np.empty(weights.shape)
             share.view.bind(state).evaluate(group.block(solved.traces), terms)
-            total += share.matrix @ (weights * terms).ravel()
-        return summed(self._engine.comm, total) if self._count else total
+            terms *= share.outputs.terms.coefficients(state.values)
+        return summed(self._engine.comm, self._matrix @ self._terms)
 
     def gradient(self, solved: Solved, output: int) -> Array:
         """The derivatives of one output by the model's parameters."""

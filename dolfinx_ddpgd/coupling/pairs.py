@@ -6,18 +6,18 @@ the coupling to the placements' other interfaces and the change of B with the pa
 coarse modes are the free motions and the leading left singular vectors of ``B^-1 F``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
-from .._arrays import Array, grouped, selection
+from .._arrays import Array, grouped, join, selection
 from ..geometry.rigid import field_rotation, free_motions
 from ..pgd.full_order import FullOrder
+from ..pgd.protocol import LocalSolver
 from .arrangement import Arrangement
 from .operator import read_dofs
 from .structure import Structure
-import os
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Pair:
     """
 
     links: tuple[int, int]
-    positions: tuple[Array, Array]
+    positions: tuple[Array, ...]
     inverse: Array
     modes: Array
 
@@ -46,17 +46,15 @@ def analyse_pairs(structure: Structure, arrangement: Arrangement) -> list[Pair]:
     """Invert the block and pick the coarse modes of every kind of pair."""
     ends, link_kinds, kind = arrangement.pairs
     read = read_dofs(structure)
-    samples = [
-        _samples(part.solver, dofs) for part, dofs in zip(structure.parts, read, strict=True)
-    ]
-    found, counts = [], []
+    samples = [_samples(p.solver, dofs) for p, dofs in zip(structure.parts, read, strict=True)]
+    pairs, strengths = [], []
     for _, members in grouped(kind):
         placements, links = ends[members[0]], link_kinds[members[0]]
         positions, reach = [], []
         for link, giver in zip(links, structure.layout.part[placements[::-1]], strict=True):
             if link < 0:
                 positions.append(np.zeros(0, np.int64))
-                reach.append(samples[giver][:, :0])
+                reach.append(samples[giver][:, :0].copy())
             else:
                 restriction = structure.links.restrictions[link]
                 positions.append(restriction.positions)
@@ -66,22 +64,19 @@ def analyse_pairs(structure: Structure, arrangement: Arrangement) -> list[Pair]:
         rigid = _free_motions(structure, placements, positions)
         far -= rigid @ (rigid.T @ far)
         squares, vectors = np.linalg.eigh(far @ far.T)
-        strength = np.sqrt(np.maximum(squares[::-1], 0))[: len(inverse) - rigid.shape[1]]
-        found.append((links, positions, inverse, rigid, vectors[:, ::-1], strength))
-        counts.append(len(members))
-    threshold = _threshold([f[3].shape[1] for f in found], [f[5] for f in found], counts, structure)
+        count = len(inverse) - rigid.shape[1]
+        modes = np.hstack([rigid, vectors[:, ::-1][:, :count]])
+        pairs.append(Pair((int(links[0]), int(links[1])), (*positions,), inverse, modes))
+        strength = np.sqrt(np.maximum(squares[::-1][:count], 0))
+        strengths.append(np.concatenate([np.full(rigid.shape[1], np.inf), strength]))
+    counts = _cheapest_counts(structure, arrangement, strengths)
     return [
-        Pair(
-            (int(links[0]), int(links[1])),
-            (positions[0], positions[1]),
-            inverse,
-            np.linalg.qr(np.hstack([rigid, vectors[:, : (strength > threshold).sum()]]))[0],
-        )
-        for links, positions, inverse, rigid, vectors, strength in found
+        replace(pair, modes=np.linalg.qr(pair.modes[:, :count])[0])
+        for pair, count in zip(pairs, counts, strict=True)
     ]
 
 
-def _samples(solver, dofs: Array) -> Array:
+def _samples(solver: LocalSolver, dofs: Array) -> Array:
     """A part's map from interface values to ``dofs``: at the centre, then at some corners."""
     box = solver.dofs.box
     points = box.centre
@@ -126,7 +121,29 @@ def _free_motions(structure: Structure, placements: Array, positions: list[Array
     return scipy.linalg.orth(np.vstack(rows), 1e-8)
 
 
-def _threshold(
-    rigid: list[int], strengths: list[Array], counts: list[int], structure: Structure
-) -> float:
-    return float(os.environ.get("TAU", 0.05))
+def _cheapest_counts(
+    structure: Structure, arrangement: Arrangement, strengths: list[Array]
+) -> list[int]:
+    """How many modes each kind of pair keeps: all above the threshold that makes a solve cheapest.
+
+    GMRES gains about half the strongest omitted singular value in a step, while the coarse
+    factorisation grows with the cube of the modes. The times are a rough model, in seconds.
+    """
+    ends, _, kind = arrangement.pairs
+    solvers = [part.solver for part in structure.parts]
+    sparse = [len(s.system.indices) if isinstance(s, FullOrder) else 0 for s in solvers]
+    solve = 5e-9 * np.array(sparse)[structure.layout.part]
+    step = 8e-5 + 8e-10 * (structure.widths**2.0).sum() + solve.sum()
+    every = join(strengths, float)
+
+    def seconds(threshold: float) -> float:
+        sizes = np.array([(s > threshold).sum() for s in strengths], float)[kind]
+        local = np.bincount(ends.ravel(), np.repeat(sizes, 2), len(solve))
+        separator = sizes.sum() / len(solve) ** (1 / structure.dim)
+        fronts = 8e-10 * len(solve) ** (1 / 3) * (local**3).sum() + 1e-10 * separator**3
+        factorise = fronts + 1.3e-6 * sizes.sum()
+        steps = 1 + np.log(1e-7) / np.log(every[every <= threshold].max(initial=1e-4) / 2)
+        return float(factorise + local @ solve + steps * (step + 3e-7 * sizes.sum()))
+
+    threshold = min([0.45, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005], key=seconds)
+    return [int((s > threshold).sum()) for s in strengths]

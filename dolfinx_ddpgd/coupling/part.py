@@ -85,6 +85,16 @@ class Body:
         stiffness = np.linalg.norm(system.diagonals / scale, axis=1)
         return cls(label, grid, tuple(ports), tuple(ports.values()), outputs, restraint, stiffness)
 
+    def unheld_motions(self) -> Array:
+        """The fields, as rows, that cause no force whatever the parameters are."""
+        motions = free_motions(centred(self.grid, self.grid.nodes), self.grid.components)
+        count = motions.shape[-1]
+        forces = self.restraint.vectors.toarray() / np.maximum(self.stiffness, 1e-300)[:, None]
+        _, sizes, axes = np.linalg.svd(
+            np.vstack([forces.reshape(-1, count), np.zeros((count, count))])
+        )
+        return axes[sizes < 1e-14] @ motions.reshape(-1, count).T
+
 
 def centred(grid: Grid, points: Array) -> Array:
     """Coordinates about the grid's middle, in units of its size."""

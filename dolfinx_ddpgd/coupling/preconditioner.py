@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, Sparse, from_entries, grouped, join, offsets, selection
+from .._arrays import Array, Sparse, blocks, from_entries, grouped, join, offsets, selection
 from ..pgd.protocol import View
 from .arrangement import Arrangement, Group
 from .coarse import DenseCoarse, SparseCoarse
@@ -108,14 +108,13 @@ class _Elements:
             self.classes.append((run, solver.view(padded), modes))
 
     def bind(self, state: Any, entries: Array) -> None:
-        """Form the rows of G, and write the entries of ``-G Z``."""
-        _, most, width = self.matrices.shape
+        """Form the rows of G, and write the entries of ``G Z``."""
+        count, most, width = self.matrices.shape
+        flat, out = self.matrices.reshape(count * most, width), entries.reshape(count * most, most)
         for run, view, modes in self.classes if most else ():
             view.matrices(state, run, self.matrices[run])
-            rows = (run.stop - run.start) * most
-            np.dot(
-                self.matrices[run].reshape(rows, width), modes, out=entries[run].reshape(rows, most)
-            )
+            rows = slice(run.start * most, run.stop * most)
+            flat[rows].dot(modes, out[rows])
 
 
 class TwoLevel:
@@ -138,8 +137,13 @@ class TwoLevel:
         self._coarse = Ghosted(comm, share.start, share.stop, numbers[numbers >= 0])
         self._slots = np.where(numbers < 0, len(self._coarse.array), self._coarse.local(numbers))
         self._tested = np.zeros(len(numbers))
-        self._blocks = _cut(self._tested, [(*e.numbers.shape, 1) for e in self._elements])
-        self._modes = self._prolongation(arrangement.owned.stop - arrangement.owned.start)
+        self._blocks = blocks(self._tested, [(*e.numbers.shape, 1) for e in self._elements])
+        self._smoothed = np.zeros(arrangement.owned.stop - arrangement.owned.start)
+        self._modes = self._prolongation(len(self._smoothed))
+        self._products = [
+            _product(e.matrices, group.block(self._smoothed), block[:, :, 0])
+            for group, e, block in zip(self._groups, self._elements, self._blocks, strict=True)
+        ]
 
         # The matrix is assembled as -E: the placements' blocks, then minus the identity.
         shapes = [(*e.numbers.shape, e.numbers.shape[1]) for e in self._elements]
@@ -157,7 +161,7 @@ class TwoLevel:
             for axis in (2, 1)
         )
         self._entries = np.full(len(rows), -1.0)
-        self._entry_blocks = _cut(self._entries, shapes)
+        self._entry_blocks = blocks(self._entries, shapes)
         self._solver: DenseCoarse | SparseCoarse
         if comm.size == 1 and self.size <= _DENSE:
             self._solver = DenseCoarse(self.size, rows, columns)
@@ -188,15 +192,15 @@ class TwoLevel:
 
     def apply(self, x: Array, out: Array) -> None:
         """``out = P x``."""
-        self._inverse.apply(x, out, False)
-        if self._usable:
-            for group, elements, block in zip(
-                self._groups, self._elements, self._blocks, strict=True
-            ):
-                np.matmul(elements.matrices, group.block(out)[:, :, None], out=block)
-            tested = np.bincount(self._slots, self._tested, len(self._coarse.array) + 1)[:-1]
-            correction = self._solver.solve(self._coarse.collect(tested), False)
-            out -= self._modes @ self._coarse.extend(correction)
+        self._inverse.apply(x, self._smoothed, False)
+        if not self._usable:
+            out[:] = self._smoothed
+            return
+        for product, matrices, smoothed, tested in self._products:
+            product(matrices, smoothed, tested)
+        tested = np.bincount(self._slots, self._tested, len(self._coarse.array) + 1)[:-1]
+        correction = self._solver.solve(self._coarse.collect(tested), False)
+        np.subtract(self._smoothed, self._modes @ self._coarse.extend(correction), out=out)
 
     def apply_transpose(self, x: Array, out: Array) -> None:
         """``out = P^T x``."""
@@ -211,7 +215,8 @@ class TwoLevel:
         self._inverse.apply(x, out, True)
 
 
-def _cut(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
-    """Consecutive views of ``flat`` with these shapes."""
-    ends = offsets([np.prod(shape) for shape in shapes])
-    return [flat[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes, strict=False)]
+def _product(matrices: Array, vectors: Array, out: Array) -> tuple[Any, Array, Array, Array]:
+    """The cheapest NumPy call for ``out[p] = matrices[p] @ vectors[p]``, and its arguments."""
+    if len(matrices) == 1:
+        return np.dot, matrices[0], vectors[0], out[0]
+    return np.matmul, matrices, vectors[:, :, None], out[:, :, None]

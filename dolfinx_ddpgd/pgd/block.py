@@ -7,7 +7,9 @@ solutions, so constants and rigid motions are reproduced to round-off whatever p
 """
 
 import time
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +18,15 @@ from .._errors import ConvergenceError
 from .._parallel import Comm, concatenated, summed, together
 from .._petsc import Options
 from .block_modes import BlockModes, Expansion
-from .checks import check_inertia, require_memory
+from .checks import require_memory
+from .condensation import condense
 from .factorisation import Factorisation
 from .galerkin import Galerkin
 from .protocol import Report
 from .system import SeparatedSystem
 
-# The spare modes are this much more accurate than the working ones, whose error they estimate.
-_SPARE = 10
+# With the spare modes a part is at least this much more accurate, so they can estimate its error.
+_SPARE = 5
 _ROUND_OFF = 2e-13
 _MOST_MODES = 600
 _SKETCH = 32
@@ -55,10 +58,15 @@ def train_block(
     """
     start = time.perf_counter()
     with together(comm):
-        factorisation = Factorisation(system, options, many=True)
-        check_inertia(factorisation)
-    interface = _InterfaceProblem(factorisation, comm, bar).train(tol, most)
-    data = _DataProblem(factorisation, comm, bar).train(tol, None)
+        condensed = condense(system, options)
+        core = system if condensed is None else condensed.system
+        many = Factorisation(core, options, many=True, watchful=True)
+        one = Factorisation(system, options, watchful=True)
+    gain = 1.0 if condensed is None else comm.bcast(condensed.gain)
+    interface = _InterfaceProblem(many, comm, bar).train(tol / gain, most)
+    if condensed is not None:
+        interface = replace(interface, modes=condensed.expand(interface.modes))
+    data = _DataProblem(one, comm, bar).train(tol, None)
     coefficients = system.operator.coefficients, system.load.coefficients
     report = Report(
         "block",
@@ -71,6 +79,14 @@ def train_block(
         time.perf_counter() - start,
     )
     return BlockModes(system.dofs, *coefficients, interface, data, tol), report
+
+
+class _Check(NamedTuple):
+    """The exact responses at a point to a few telling interface values, and their scale."""
+
+    point: Array
+    exact: Array
+    scale: float
 
 
 class _Greedy:
@@ -91,6 +107,8 @@ class _Greedy:
         self.rng = np.random.default_rng(1)
         self.modes = np.empty((12, self.mine.stop - self.mine.start, self.size))
         self.found = 0
+        self.missed: dict[int, float] = {}  # the worst error seen with so many modes
+        self.visited: set[bytes] = set()
         self.matrices = np.zeros((len(self.theta), 0, 0))
         self.loads = np.zeros((0, 0))
         # Residuals are measured through a few random functionals, which unlike a Gram matrix
@@ -129,29 +147,39 @@ class _Greedy:
 
     def enrich(self, tol: float, most: int | None) -> Expansion:
         """Add modes until fresh samples pass, then choose how many of them a solve needs."""
-        target = max(tol / _SPARE, _ROUND_OFF)
-        checks: list[tuple[Array, Array, Array, float]] = []
+        rounds: list[tuple[Array, list[_Check]]] = []
         history: list[float] = []
-        fresh = self.box.corners(self.rng, 16, self.varied)
+        fresh, passed = self.box.corners(self.rng, 16, self.varied), False
         while True:
             # The error is measured before the mode is added, so the last mode is a spare one.
-            while not _settled(history, target):
+            while not history or not (history[-1] <= tol / 2 or _stalled(history)):
                 for point in self.worst_points():
                     history.append(self.add_mode(point))
                     self.require_progress(history, tol, most)
-            fresh = np.vstack([fresh, self.box.sample(self.rng, 4 * min(len(self.varied), 6))])
-            checks += [self.check(point) for point in fresh]
-            fresh = fresh[:0]
-            errors = self.errors(self.galerkin, checks)
-            if errors.max() <= target or _stalled(history):
+            if not passed:
+                fresh = np.vstack([fresh, self.box.sample(self.rng, 4 * min(len(self.varied), 6))])
+                checks = [self.check(p) for p in fresh if p.tobytes() not in self.visited]
+                rounds.append((self.probes, checks))
+                fresh = fresh[:0]
+            points, errors = self.errors(rounds)
+            working = full = self.found - self.offset
+            left = errors(full)
+            worst = left.max(initial=0.0)
+            passed, working_error = worst <= tol / 2, worst
+            while working:
+                error = max(
+                    errors(working - 1).max(initial=0.0), self.missed[working - 1 + self.offset]
+                )
+                if error > tol / 2:
+                    break
+                working, working_error = working - 1, error
+            if _stalled(history) or (passed and worst <= max(working_error / _SPARE, _ROUND_OFF)):
                 break
-            history.append(self.add_mode(checks[errors.argmax()][0]))
-        if not errors.max() <= tol:
-            raise self.failure(errors.max(), tol, "round-off allows no better; raise tol")
-        full = self.galerkin
-        working = len(full)
-        while working and self.errors(full.leading(working - 1), checks).max() <= tol / 2:
-            working -= 1
+            history.append(self.add_mode(points[left.argmax()]))
+            self.require_progress(history, tol, most)
+        worst = max(worst, min(history[-3:]) if _stalled(history) else 0.0, np.finfo(float).eps)
+        if not worst <= tol:
+            raise self.failure(worst, tol, "round-off allows no better; raise tol")
         return self.expansion(working)
 
     def expansion(self, working: int) -> Expansion:
@@ -160,9 +188,11 @@ class _Greedy:
             [self.box.corners(self.rng, 16, self.varied), self.box.sample(self.rng, 32)]
         )
         amplitudes = np.abs(self.phi(galerkin, points)).max(axis=0)
-        modes = np.empty((self.found, self.count, self.size))
-        for m in range(self.found):
-            modes[m] = concatenated(self.comm, self.modes[m])
+        modes = self.modes[: self.found]
+        if self.comm.size > 1:
+            modes = np.empty((self.found, self.count, self.size))
+            for m in range(self.found):
+                modes[m] = concatenated(self.comm, self.modes[m])
         return Expansion(modes, galerkin, working, amplitudes)
 
     def worst_points(self) -> Array:
@@ -180,7 +210,7 @@ class _Greedy:
     def solve(self, point: Array, probes: Array | None = None) -> Array:
         with together(self.comm):
             rhs = self.rhs(point, probes)
-            if rhs.any():
+            if len(rhs):
                 self.factorisation.update(self.theta(point[None])[0], point)
                 rhs = self.factorisation.solve_many(rhs)
         return rhs
@@ -189,6 +219,7 @@ class _Greedy:
         """Add the exact solution at ``point``, and return the error that there was."""
         mode = self.solve(point)
         scale = self.scale(point, mode)
+        self.visited.add(point.tobytes())
         known = self.modes[: self.found].reshape(self.found, mode.size)
         flat = mode.reshape(-1)
         flat -= np.nan_to_num(self.phi(self.galerkin, point[None])[0]) @ known
@@ -197,6 +228,7 @@ class _Greedy:
         worst = concatenated(self.comm, np.sign(mode[:, by_dof.argmax()]))
         self.probes = np.vstack([self.probes[:1], worst, self.probes[1:2]])[: self.count]
         error = float(by_dof.max() / scale) if scale else 0.0
+        self.missed[self.found] = max(error, self.missed.get(self.found, 0.0))
         if error > _ROUND_OFF / 10:
             varying, length = known[self.offset :], np.sqrt(summed(self.comm, flat @ flat))
             for _ in range(2):
@@ -220,35 +252,45 @@ class _Greedy:
         self.found += 1
         known = self.modes[: m + 1].reshape(m + 1, mode.size)
         by_dof = np.ascontiguousarray(mode.T)
-        columns, rows, sketch = [], [], []
+        columns, rows = [], []
         for term in system.interior_terms:
-            image = (term @ by_dof).T
-            columns.append(known @ image.ravel())
+            columns.append(known @ (term @ by_dof).T.ravel())
             rows.append(columns[-1] if system.symmetric else known @ (term.T @ by_dof).T.ravel())
-            sketch.append(((self.right @ image) @ self.left).ravel())
+        mixed = (self.right @ mode).T
+        sketch = [((term @ mixed).T @ self.left).ravel() for term in system.interior_terms]
         products = summed(self.comm, [columns, rows])
-        self.matrices = np.pad(self.matrices, ((0, 0), (0, 1), (0, 1)))
-        self.matrices[:, :, m], self.matrices[:, m, :] = products
+        grown = np.empty((len(columns), m + 1, m + 1))
+        grown[:, :m, :m], (grown[:, :, m], grown[:, m, :]) = self.matrices, products
+        self.matrices = grown
         self.sketches = np.concatenate([self.sketches, summed(self.comm, sketch)[:, None]], axis=1)
         if m >= self.offset:
             self.loads = np.column_stack([self.loads, self.project_loads(mode, products[1])])
         self.bar.update()
 
-    def check(self, point: Array) -> tuple[Array, Array, Array, float]:
-        """The exact response at ``point`` to a few telling interface values."""
+    def check(self, point: Array) -> _Check:
         exact = summed(self.comm, self.solve(point, self.probes[:, self.mine]))
-        return point, self.probes, exact, self.scale(point, exact)
+        return _Check(point, exact, self.scale(point, exact))
 
-    def errors(self, galerkin: Galerkin, checks: list[tuple[Array, Array, Array, float]]) -> Array:
-        phi = self.phi(galerkin, np.array([check[0] for check in checks]))
-        errors, last, probed = [], None, np.zeros(0)
-        for weights, (_, probes, exact, scale) in zip(phi, checks, strict=True):
-            if probes is not last:
-                last = probes
-                probed = summed(self.comm, probes[:, self.mine] @ self.modes[: len(weights)])
-            missed = largest(np.tensordot(weights, probed, 1) - exact)
-            errors.append(missed / scale if scale else 0.0)
-        return self.comm.bcast(np.nan_to_num(errors, nan=np.inf))
+    def errors(
+        self, rounds: list[tuple[Array, list[_Check]]]
+    ) -> tuple[Array, Callable[[int], Array]]:
+        """The points of all checks, and their errors as a function of the modes that are used."""
+        modes, galerkin = self.modes[: self.found], self.galerkin
+        probed = [summed(self.comm, probes[:, self.mine] @ modes) for probes, _ in rounds]
+        checks = [(c, p) for p, (_, some) in zip(probed, rounds, strict=True) for c in some]
+        points = np.array([c.point for c, _ in checks]).reshape(len(checks), len(self.box.names))
+
+        def errors(count: int) -> Array:
+            found = [
+                largest(np.tensordot(phi, modes[: len(phi)], 1) - check.exact)
+                / (check.scale or np.inf)
+                for phi, (check, modes) in zip(
+                    self.phi(galerkin.leading(count), points), checks, strict=True
+                )
+            ]
+            return self.comm.bcast(np.nan_to_num(found, nan=np.inf))
+
+        return points, errors
 
     def require_progress(self, history: list[float], tol: float, most: int | None) -> None:
         if most is not None and len(history) >= 12:
@@ -271,10 +313,6 @@ def _stalled(history: list[float]) -> bool:
     window = max(4, len(history) // 4)
     recent, earlier = history[-window:], history[-2 * window : -window]
     return len(earlier) == window and max(earlier) / 2 <= max(recent) < 1e-8
-
-
-def _settled(history: list[float], target: float) -> bool:
-    return bool(history) and (history[-1] <= 10 * target or _stalled(history))
 
 
 class _InterfaceProblem(_Greedy):
@@ -301,8 +339,13 @@ class _InterfaceProblem(_Greedy):
         return self.enrich(tol, most)
 
     def rhs(self, point: Array, probes: Array | None = None) -> Array:
-        matrix = self.system.trace_matrix(self.theta(point[None])[0])[:, self.mine]
-        return matrix.T.toarray(order="C") if probes is None else (matrix @ probes.T).T
+        pairs = list(zip(self.theta(point[None])[0], self.terms, strict=True))
+        if probes is not None:
+            return sum(theta * (probes @ term) for theta, term in pairs)
+        rhs = np.zeros(self.modes.shape[1:])
+        for theta, term in pairs:
+            rhs[term.row, term.col] += theta * term.data
+        return rhs
 
     def project_loads(self, mode: Array, products: Array) -> Array:
         direct = [mode[term.row, term.col] @ term.data for term in self.terms]

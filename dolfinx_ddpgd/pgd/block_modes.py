@@ -73,11 +73,12 @@ class BlockModes:
 
     def state(self, values: Array) -> _State:
         theta = self.operator(values)
-        phi = np.ones((len(values), self.interface.working + 1))
+        phi = np.empty((len(values), self.interface.working + 1))
+        phi[:, 0] = 1
         if self.interface.working:
             phi[:, 1:] = self.interface.system.solve(theta, theta)
         data = self.data.system.solve(theta, self.load(values)) if self.data.working else None
-        if len(self.dofs.dirichlet):
+        if self.dofs.dirichlet.coefficients.weights.size:
             boundary = self.dofs.dirichlet.coefficients(values)
             data = boundary if data is None else np.concatenate([data, boundary], axis=1)
         return _State(values, theta, phi, data)
@@ -103,37 +104,41 @@ def restricted(modes: Array, rows: Sparse) -> Array:
 class _View:
     def __init__(self, solver: BlockModes, rows: Sparse, count: int) -> None:
         dofs = solver.dofs
-        self.solver = solver
-        free = rows[:, dofs.free]
-        self.modes = np.ascontiguousarray(restricted(solver.interface.used, free))  # (M, c, r)
-        self.modes[0] += rows[:, dofs.interface].T.toarray()
+        self.solver, self.factored = solver, count >= _MANY
+        self.free, self.direct = rows[:, dofs.free], rows[:, dofs.interface]
         boundary = (dofs.dirichlet.vectors @ rows.T).toarray()
-        self.data = np.vstack([restricted(solver.data.used[:, 0], free), boundary])
-        # A view of the whole field is applied once a solve, so its matrices are never formed.
-        self.tall = rows.shape[0] > max(4 * len(dofs.interface), dofs.size // 2)
-        self.factored = count >= _MANY or (self.tall and len(dofs.interface) <= 128)
+        self.data = np.vstack([restricted(solver.data.used[:, 0], self.free), boundary])
+        # A view of the whole field is applied once a solve, so it is not worth a copy of the modes.
+        self.whole = rows.shape[0] == dofs.size
+
+    @cached_property
+    def modes(self) -> Array:
+        """The working modes on these rows, ``(M, r, c)``."""
+        modes = restricted(self.solver.interface.used, self.free).transpose(0, 2, 1).copy()
+        modes[0] += self.direct.toarray()
+        return modes
+
+    @cached_property
+    def _flat(self) -> Array:
+        return self.modes.reshape(len(self.modes), -1)
 
     def bind(self, state: _State) -> Response:
-        modes, columns, rows = self.modes.shape
         data = None if state.data is None else state.data.dot(self.data)
         if self.factored:
             outer, inner, owner = self._factors
             return Factored(outer, inner, state.phi[:, owner], data)
-        if self.tall:
-            return Unfolded(self.modes, state.phi, data)
-        flat = state.phi.dot(self._flat) if modes > 1 else self._flat
-        return Stacked(flat.reshape(len(flat), rows, columns), data)
+        if self.whole:
+            return Unfolded(self.solver.interface.used, state.phi, self.free, self.direct, data)
+        if len(self.modes) == 1:
+            return Stacked(self.modes, data)
+        return Stacked(state.phi.dot(self._flat).reshape(len(state.phi), *self.direct.shape), data)
 
     def matrices(self, state: _State, members: slice, out: Array) -> None:
-        np.dot(state.phi[members], self._flat, out=out.reshape(len(out), self._flat.shape[1]))
-
-    @cached_property
-    def _flat(self) -> Array:
-        return np.ascontiguousarray(self.modes.transpose(0, 2, 1)).reshape(len(self.modes), -1)
+        state.phi[members].dot(self._flat, out.reshape(len(out), self._flat.shape[1]))
 
     def sensitivity(self, state: _State, traces: Array, cotangent: Array) -> Array:
         solver, values, theta = self.solver, state.values, state.theta
-        by_phi = ((traces @ self.modes[1:]) * cotangent).sum(axis=2).T
+        by_phi = ((cotangent @ self.modes[1:]) * traces).sum(axis=2).T
         by_theta = sum(solver.interface.system.pull_back(theta, state.phi[:, 1:], by_phi))
         total = np.zeros(values.shape)
         if state.data is not None:
@@ -152,11 +157,11 @@ class _View:
 
         The right factors stay in the mode's row space, so constants are still reproduced.
         """
-        outer, inner, owner = [self.modes[0]], [np.zeros((0, self.modes.shape[1]))], []
+        outer, inner, owner = [self.modes[0].T], [np.zeros((0, self.modes.shape[2]))], []
         for m in range(1, len(self.modes)):
-            left, sizes, right = np.linalg.svd(self.modes[m].T, full_matrices=False)
+            left, sizes, right = np.linalg.svd(self.modes[m], full_matrices=False)
             effect = sizes * np.abs(left).max(axis=0, initial=0.0) * np.abs(right).sum(axis=1)
-            kept = effect * self.solver.interface.amplitudes[m] > self.solver.tol / 30
+            kept = effect * self.solver.interface.amplitudes[m] > self.solver.tol / 10
             outer.append((left[:, kept] * sizes[kept]).T)
             inner.append(right[kept])
             owner.append(np.full(kept.sum(), m))

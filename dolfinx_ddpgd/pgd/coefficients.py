@@ -71,13 +71,14 @@ class Coefficients:
     def __call__(self, values: Array) -> Array:
         """The coefficients at ``(n, P)`` parameter values, shape ``(n, Q)``."""
         if self._affine is not None:
-            return values.dot(self._affine[1:]) + self._affine[0]
+            slopes, constant = self._affine
+            return values.dot(slopes) if constant is None else values.dot(slopes) + constant
         return self._table(values)[:, self.products].prod(axis=2) @ self.weights
 
     def pull_back(self, values: Array, cotangent: Array) -> Array:
         """``sum_q cotangent[:, q] d theta_q / d mu``, shape ``(n, P)``."""
         if self._affine is not None:
-            return cotangent @ self._affine[1:].T
+            return cotangent @ self._affine[0].T
         factors = self._table(values)[:, self.products]
         slopes = np.hstack(
             [np.zeros((len(values), 1)), np.ones_like(values)]
@@ -141,13 +142,13 @@ class Coefficients:
         ]
 
     @cached_property
-    def _affine(self) -> Array | None:
-        """The ``(1 + P, Q)`` matrix of the commonest case, which costs two NumPy calls."""
+    def _affine(self) -> tuple[Array, Array | None] | None:
+        """The slopes and the constant in the commonest case, which costs two NumPy calls."""
         if self.curves or self.products.shape[1] > 1:
             return None
         matrix = np.zeros((1 + self.arity, len(self)))
         np.add.at(matrix, self.products[:, 0], self.weights)
-        return matrix
+        return matrix[1:], matrix[0] if matrix[0].any() else None
 
     def _table(self, values: Array) -> Array:
         columns = [c(values[:, k]) for c, k in zip(self.curves, self.arguments, strict=True)]

@@ -37,6 +37,9 @@ class CollocatedModes:
         columns: The interface dofs of each mode's cluster, ``(M, size)``, padded with -1.
         active: The collocation points of an interface value; ``None`` for ``Nodal``.
         active_tables: For each place in a cluster, its factor of every psi, ``(points, M)``.
+        motions: The constants or rigid motions that cause no force, over all dofs, ``(k, size)``.
+            They are taken out of the interface values and added back exactly, since a floating
+            part that reproduces them only to the thresholds leaks.
         tol: The larger of the method's two thresholds.
     """
 
@@ -47,6 +50,7 @@ class CollocatedModes:
     columns: Array
     active: Array | None
     active_tables: tuple[Array, ...]
+    motions: Array
     tol: float
 
     @property
@@ -90,8 +94,8 @@ class CollocatedModes:
     def psi(self, traces: Array) -> Array:
         """Shape ``(n, M)``."""
         if self.active is None:
-            return np.where(self.columns[:, 0] < 0, 1.0, _padded(traces)[:, self.columns[:, 0]])
-        return prod(value for value, _ in self._active_factors(traces))
+            return traces @ self.central_jacobian + (self.columns[:, 0] < 0)
+        return prod(value for value, _ in self._active_factors(traces)) - self._spurious
 
     def jacobian(self, traces: Array) -> Array:
         """``d psi / d traces`` for one placement, transposed: shape ``(c, M)``."""
@@ -103,7 +107,7 @@ class CollocatedModes:
             values, slopes = zip(*self._active_factors(traces[None]), strict=True)
             for q, slope in enumerate(slopes):
                 matrix[self.columns[:, q], every] = prod([slope, *values[:q], *values[q + 1 :]])[0]
-        return matrix[:-1]
+        return self._without_motions(matrix[:-1].T).T
 
     @cached_property
     def central_jacobian(self) -> Array:
@@ -111,9 +115,23 @@ class CollocatedModes:
         middle = 0.0 if self.active is None else self.active.mean()
         return self.jacobian(np.full(len(self.dofs.interface), middle))
 
+    @cached_property
+    def amplitudes(self) -> Array:
+        """Takes interface values to the amplitudes of the motions in them, ``(c, k)``."""
+        return np.linalg.pinv(self.motions[:, self.dofs.interface])
+
+    def _without_motions(self, traces: Array) -> Array:
+        return traces - (traces @ self.amplitudes) @ self.motions[:, self.dofs.interface]
+
+    @cached_property
+    def _spurious(self) -> Array:
+        """What a cluster's modes give for zero interface values, where the truth is zero."""
+        zero = np.zeros((1, len(self.dofs.interface)))
+        return prod(value for value, _ in self._active_factors(zero)) * (self.columns[:, 0] >= 0)
+
     def _active_factors(self, traces: Array) -> list[tuple[Array, Array]]:
         assert self.active is not None
-        every, padded = np.arange(len(self.space)), _padded(traces)
+        every, padded = np.arange(len(self.space)), _padded(self._without_motions(traces))
         return [
             _interpolate(self.active, table, padded[:, column], every)
             for table, column in zip(self.active_tables, self.columns.T, strict=True)
@@ -143,6 +161,7 @@ class _View:
         dofs = solver.dofs
         self.solver = solver
         direct = rows[:, dofs.interface].T.toarray()
+        direct += solver.amplitudes @ restricted(solver.motions[:, dofs.free], rows[:, dofs.free])
         self.outer = np.vstack([direct, restricted(solver.space, rows[:, dofs.free])])
         self.direct, self.modes = self.outer[: len(direct)], self.outer[len(direct) :]
         self.boundary = (dofs.dirichlet.vectors @ rows.T).toarray()

@@ -34,10 +34,15 @@ class Factorisation:
         system: Whose ``A_q`` are summed.
         options: For the KSP, which is a direct solver unless they say otherwise.
         many: Whether it will mostly solve for many right-hand sides at once.
+        watchful: Whether to refuse a symmetric matrix whose inertia differs from the last one's.
     """
 
     def __init__(
-        self, system: SeparatedSystem, options: Options | None = None, many: bool = False
+        self,
+        system: SeparatedSystem,
+        options: Options | None = None,
+        many: bool = False,
+        watchful: bool = False,
     ) -> None:
         self.system = system
         pattern, self._terms = system.interior
@@ -50,6 +55,8 @@ class Factorisation:
         self._in, self._out = self._mat.createVecs()
         self._options = options_for(PREFIX, options)
         self._theta: Array | None = None
+        self._watchful = watchful
+        self._negative: int | None = None
         self._known = np.random.default_rng(0).uniform(0.5, 1.5, pattern.shape[0])
         self._configure(pivoting=HAS_MUMPS and (many or pattern.nnz > _SMALL))
 
@@ -79,19 +86,30 @@ class Factorisation:
             if self._pivoting or not HAS_MUMPS:
                 raise singular(self.system, point)
             self._configure(pivoting=True)
+        if check and self._watchful:
+            self._require_same_inertia(point)
         self._theta = theta.copy()
+
+    def _require_same_inertia(self, point: Array | None) -> None:
+        """An eigenvalue that has changed its sign has passed through zero on the way."""
+        negative = self._negative_pivots()
+        if self._negative is not None and negative != self._negative:
+            how = "turns singular inside the parameter box: an eigenvalue has changed its sign"
+            raise singular(self.system, point, how)
+        self._negative = negative
 
     def _factorised(self, check: bool) -> bool:
         # The factor reads its own options, such as MUMPS's, when it is first made.
+        pc = self._ksp.getPC()
         with options_set(PREFIX, self._options if self._fresh else {}):
-            self._ksp.setUp()
+            pc.setUp()
         self._fresh = False
-        if self._ksp.getPC().getFailedReason():
+        if pc.getFailedReason():
             return False
         # Round-off hides a zero pivot, but not from a solve whose answer is known.
         return not check or largest(self.solve(self.matrix @ self._known) - self._known) < 1e-3
 
-    def negative_pivots(self) -> int | None:
+    def _negative_pivots(self) -> int | None:
         """The number of negative eigenvalues, if this is a Cholesky factorisation."""
         pc = self._ksp.getPC()
         if pc.getType() != "cholesky":

@@ -32,8 +32,8 @@ class Galerkin:
 
     def solve(self, theta: Array, beta: Array) -> Array:
         """``phi`` for ``(n, Q)`` and ``(n, R)`` coefficients, shape ``(n, M)``."""
-        if not len(self):
-            return np.zeros((len(theta), 0))
+        if not self.loads.size:
+            return np.zeros((len(theta), len(self)))
         if len(self.matrices) == 1:
             return beta.dot(self._solved) / theta
         return _solve(self._matrix(theta), beta.dot(self.loads))
@@ -46,8 +46,8 @@ class Galerkin:
         return -((adjoint @ self.matrices) * phi).sum(axis=2).T, adjoint @ self.loads.T
 
     def _matrix(self, theta: Array) -> Array:
-        flat = self.matrices.reshape(len(self.matrices), -1)
-        return theta.dot(flat).reshape(len(theta), len(self), len(self))
+        terms, size, _ = self.matrices.shape
+        return theta.dot(self.matrices.reshape(terms, -1)).reshape(-1, size, size)
 
     @cached_property
     def _solved(self) -> Array:

@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._errors import ConvergenceError
 from .factorisation import Factorisation
 
-_SWEEPS, _SETTLED = 25, 1e-2  # of the alternating directions, for one mode
+_SWEEPS, _SETTLED = 25, 0.1  # of the alternating directions; later modes mend what is left
 _MOST_MODES = 400
 
 
@@ -101,27 +101,30 @@ def enrich(
     )
 
 
-def compress(tensor: Tensor, tol: float) -> Tensor:
+def compress(tensor: Tensor, tol: float, weights: Sequence[Array]) -> Tensor:
     """Approximate a tensor with fewer modes, by greedy least-squares projection.
 
-    Modes below ``tol`` times the first's amplitude are dropped. With one parameter this is the
+    Like enrichment, it stops with the first mode below ``tol`` times the first's amplitude.
+    With one parameter this is the
     truncated SVD. The work is done in orthonormal bases of the modes, so the grids' sizes do
-    not matter.
+    not matter. ``weights`` are those of each grid's points in the least squares.
     """
     if len(tensor) < 2:
         return tensor
-    bases, cores = zip(*(_orthonormal(f) for f in (tensor.space, *tensor.factors)), strict=True)
+    roots = [np.sqrt(w) for w in weights]
+    weighted = (f * root for f, root in zip(tensor.factors, roots, strict=True))
+    bases, cores = zip(*map(_orthonormal, (tensor.space, *weighted)), strict=True)
     rest = list(cores)  # the residual: the tensor's modes, then the new ones with a minus sign
     amplitudes: list[float] = []
     while len(amplitudes) < len(tensor):
         amplitude, mode = _dominant(rest)
-        if amplitude <= tol * max(amplitudes, default=0.0):
-            found = [-rest[0][len(tensor) :], *(core[len(tensor) :] for core in rest[1:])]
-            space, *factors = (new @ basis for new, basis in zip(found, bases, strict=True))
-            return Tensor(space, factors)
         amplitudes.append(amplitude)
         mode[0] = -amplitude * mode[0]
         rest = [np.vstack([core, new]) for core, new in zip(rest, mode, strict=True)]
+        if amplitude <= tol * amplitudes[0]:
+            found = [-rest[0][len(tensor) :], *(core[len(tensor) :] for core in rest[1:])]
+            space, *factors = (new @ basis for new, basis in zip(found, bases, strict=True))
+            return Tensor(space, [f / root for f, root in zip(factors, roots, strict=True)])
     return tensor
 
 

@@ -10,8 +10,15 @@ import numpy as np
 from .._arrays import Array, join
 from .._parallel import Comm, broadcast, together
 from .._petsc import Options
-from ..parameters import collocation_grid, finite_number, fraction, whole_number
-from .checks import check_inertia
+from ..parameters import (
+    Parameter,
+    collocation_grid,
+    spans_decades,
+    finite_number,
+    fraction,
+    whole_number,
+)
+from .checks import check_corners
 from .collocated_modes import CollocatedModes
 from .factorisation import Factorisation
 from .greedy import Tensor, compress, enrich
@@ -25,7 +32,7 @@ class Nodal:
 
     Args:
         enrichment_tol: Enrichment stops at this amplitude, relative to the first mode's.
-        compression_tol: Compression drops modes below this relative amplitude; 0 keeps all.
+        compression_tol: Compression stops at this relative amplitude; 0 keeps every mode.
     """
 
     enrichment_tol: float = 1e-4
@@ -83,6 +90,7 @@ def train_collocated(
     system: SeparatedSystem,
     method: Nodal | Clustered,
     ports: Sequence[Array],
+    motions: Array,
     comm: Comm,
     options: Options | None,
     bar: Any,
@@ -93,12 +101,14 @@ def train_collocated(
         system: The part.
         method: Which of the two methods.
         ports: The interface dofs of each interface, in an order that keeps neighbours together.
+        motions: See ``CollocatedModes``.
         comm: The ranks.
         options: For the local solves.
         bar: Counts the problems.
     """
     start = time.perf_counter()
     grids = [collocation_grid(p) for p in system.dofs.parameters]
+    on_grids = [_weights(p, grid) for p, grid in zip(system.dofs.parameters, grids, strict=True)]
     size = method.size if isinstance(method, Clustered) else 1
     active = np.linspace(*method.bounds, method.points) if isinstance(method, Clustered) else None
     clusters = [port[i : i + size] for port in ports for i in range(0, len(port), size)]
@@ -106,8 +116,8 @@ def train_collocated(
     bar.reset(len(problems))
     solved = []
     with together(comm):
-        factorisation = Factorisation(system, options)
-        check_inertia(factorisation)
+        factorisation = Factorisation(system, options, watchful=True)
+        check_corners(factorisation)
         operator = system.operator.coefficients.on_grids(grids)
         for cluster in problems[comm.rank :: comm.size]:
             rhs = _right_hand_side(system, grids, operator, cluster, active)
@@ -116,13 +126,18 @@ def train_collocated(
                 for t in rhs.factors[len(grids) :]
             ]
             tensor = enrich(factorisation, operator + extra, rhs, method.enrichment_tol)
-            kept = compress(tensor, method.compression_tol) if method.compression_tol else tensor
+            weights = [*on_grids, *(np.ones(table.shape[1]) for table in extra)]
+            kept = (
+                compress(tensor, method.compression_tol, weights)
+                if method.compression_tol
+                else tensor
+            )
             solved.append((kept, len(tensor)))
             bar.update(comm.size)
     shares = [broadcast(comm, solved, rank) for rank in range(comm.size)]
     solved = [shares[i % comm.size][i // comm.size] for i in range(len(problems))]
     tensors = [tensor for tensor, _ in solved]
-    modes = _collect(system, grids, active, size, problems, tensors, method)
+    modes = _collect(system, grids, active, size, problems, tensors, motions, method)
     report = Report(
         type(method).__name__.lower(),
         len(problems) - len(clusters),
@@ -134,6 +149,15 @@ def train_collocated(
         time.perf_counter() - start,
     )
     return modes, report
+
+
+def _weights(parameter: Parameter, grid: Array) -> Array:
+    """Quadrature weights in which a wide positive range counts half by length, half by decades.
+
+    By length alone, compression would give up the lowest decade, which has few points.
+    """
+    measures = [grid, np.log(grid)] if spans_decades(parameter) else [grid]
+    return np.mean([np.gradient(measure) / np.ptp(measure) for measure in measures], axis=0)
 
 
 def _right_hand_side(
@@ -167,6 +191,7 @@ def _collect(
     size: int,
     problems: list[Array],
     tensors: list[Tensor],
+    motions: Array,
     method: Nodal | Clustered,
 ) -> CollocatedModes:
     """All problems' modes side by side."""
@@ -185,5 +210,6 @@ def _collect(
         columns.reshape(-1, size),
         active,
         () if active is None else tuple(table(len(grids) + q, len(active)) for q in range(size)),
+        motions,
         max(method.compression_tol, method.enrichment_tol),
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Sparse
 
 # Rows that are worked on at a time, so that the temporaries stay in the processor's cache.
 _CHUNK = 512
@@ -32,10 +32,11 @@ class Stacked(_Affine):
     def __init__(self, matrices: Array, data: Array | None) -> None:
         super().__init__(data)
         self.matrices = matrices
+        self.single = matrices[0].T if len(matrices) == 1 else None
 
     def apply(self, change: Array, out: Array) -> None:
-        if len(self.matrices) == 1:
-            np.dot(change, self.matrices[0].T, out=out)
+        if self.single is not None:
+            change.dot(self.single, out)
         else:
             np.matmul(self.matrices, change[:, :, None], out=out[:, :, None])
 
@@ -44,18 +45,22 @@ class Stacked(_Affine):
 
 
 class Unfolded(_Affine):
-    """``T_p = sum_m phi_pm modes[m]^T``, applied without forming it: best for one use."""
+    """``T_p = free sum_m phi_pm modes[m]^T + direct``, never formed: best for one use."""
 
-    def __init__(self, modes: Array, phi: Array, data: Array | None) -> None:
+    def __init__(
+        self, modes: Array, phi: Array, free: Sparse, direct: Sparse, data: Array | None
+    ) -> None:
         super().__init__(data)
-        self.modes, self.phi = modes, phi
+        self.modes, self.phi, self.free, self.direct = modes, phi, free, direct
 
     def apply(self, change: Array, out: Array) -> None:
         weighted = (self.phi[:, :, None] * change[:, None, :]).reshape(len(change), -1)
-        np.dot(weighted, self.modes.reshape(weighted.shape[1], out.shape[1]), out=out)
+        field = weighted.dot(self.modes.reshape(weighted.shape[1], self.modes.shape[2]))
+        np.add(self.free @ field.T, self.direct @ change.T, out=out.T)
 
     def apply_transpose(self, cotangent: Array) -> Array:
-        return np.einsum("mcn,nm->nc", self.modes @ cotangent.T, self.phi)
+        by_mode = self.modes @ (cotangent @ self.free).T
+        return np.einsum("mcn,nm->nc", by_mode, self.phi) + cotangent @ self.direct
 
 
 class Factored(_Affine):

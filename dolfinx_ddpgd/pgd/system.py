@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._arrays import Array, Sparse, ranges, selection
 from .._petsc import MPI, PETSc
@@ -162,6 +163,14 @@ def _terms(pattern: Sparse, entries: Array) -> list[Sparse]:
     for term in terms:
         term.eliminate_zeros()
     return terms
+
+
+def on_one_pattern(matrices: list[Sparse]) -> tuple[Sparse, Array]:
+    """The union of the matrices' patterns, diagonal included, and each one's entries on it."""
+    pattern = sum(map(abs, matrices), scipy.sparse.eye(*matrices[0].shape, format="csr"))
+    pattern.sort_indices()
+    rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+    return pattern, np.array([np.asarray(m[rows, pattern.indices]).ravel() for m in matrices])
 
 
 def petsc_matrix(matrix: Sparse) -> Any:

@@ -1,0 +1,22 @@
+# Each target installs what it needs: see scripts/python.
+.PHONY: demo test lint paper bench image-test
+
+demo:  # the 9-block thermal benchmark
+	@scripts/python plot demos/demo_thermal.py
+
+test:
+	@scripts/python test -m pytest -n 2 $(ARGS)
+
+lint:
+	@scripts/python lint -m ruff check .
+	@scripts/python lint -m ruff format --check .
+	@scripts/python lint,plot -m mypy
+
+paper:  # the paper's tables and error maps
+	@scripts/python plot benchmarks/paper.py $(ARGS)
+
+bench:  # against a monolithic solve and pyMOR
+	@scripts/python bench benchmarks/bench.py $(ARGS)
+
+image-test:  # the tests on the second stack, inside the image
+	@docker/test-image
