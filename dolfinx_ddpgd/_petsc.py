@@ -12,6 +12,7 @@ from ._errors import HOW_TO_INSTALL
 try:
     # mpi4py must load the MPI library before PETSc does.
     from mpi4py import MPI
+
     from petsc4py import PETSc as _PETSc
 except (ImportError, RuntimeError) as error:
     raise ImportError(

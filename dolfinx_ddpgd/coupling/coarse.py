@@ -7,7 +7,6 @@ from .._arrays import Array
 from .._parallel import Comm
 from .._petsc import HAS_MUMPS, PETSc
 
-
 _HAS_METIS = PETSc.Sys.hasExternalPackage("metis")
 # Up to this many entries PETSc's own LU beats MUMPS, whose every front has a fixed price.
 _NATIVE = 100_000 if _HAS_METIS else 15_000

@@ -31,74 +31,100 @@ class Tensor:
 
 
 def enrich(
-    factorisation: Factorisation, operator: Sequence[Array], rhs: Tensor, tol: float
+    factorisation: Factorisation,
+    operator: Sequence[Array],
+    rhs: Tensor,
+    starts: Sequence[Sequence[Array]],
+    tol: float,
 ) -> Tensor:
     """Solve ``A(mu) u(mu) = rhs(mu)`` on the collocation grids, one rank-one mode at a time.
-
-    Enrichment stops with the first mode whose amplitude is below ``tol`` times the first's.
 
     Args:
         factorisation: Of the system whose terms ``A_q`` make the operator.
         operator: For each dimension, its factor of each of the operator's J products,
             ``(J, points)``. The system's weights take products to terms.
         rhs: The right-hand side.
-        tol: The enrichment threshold.
+        starts: First guesses of a mode's parametric factors. The one whose last mode was
+            largest is tried next.
+        tol: Enrichment stops once each start has given a mode below this relative amplitude.
     """
-    system = factorisation.system
-    terms, weights = system.interior_terms, system.operator.coefficients.weights
-    size = rhs.space.shape[1]
-    space, images = np.zeros((0, size)), np.zeros((0, len(terms), size))
-    factors = [np.zeros((0, table.shape[1])) for table in operator]
-    # A ramp, since a constant is orthogonal to data that is odd in a parameter.
-    start = [_unit(np.linspace(0.5, 1.5, table.shape[1])) for table in operator]
+    problem = _Problem(factorisation, operator, rhs)
+    last, reference = np.full(len(starts), np.inf), 0.0
+    while len(problem.space) < _MOST_MODES and np.isfinite(reference):
+        turn = last.argmax()
+        last[turn] = problem.add_mode(starts[turn])
+        reference = np.maximum(reference, last[turn])
+        if not operator or last.max() <= tol * reference < np.inf:
+            return Tensor(problem.space, problem.factors)
+    raise ConvergenceError(
+        f'training "{factorisation.system.dofs.name}" did not converge: after {len(problem.space)} '
+        f"modes the amplitudes are above enrichment_tol={tol:g}; raise it, or use the default method"
+    )
 
-    def contract(k: int, phi: Array) -> tuple[Array, Array, Array]:
-        """``phi`` against dimension k of the new mode, of the data and of the known modes."""
-        weighted = operator[k] * phi
-        return weighted @ phi, rhs.factors[k] @ phi, factors[k] @ weighted.T
 
-    def product(parts: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array]:
-        ones = np.ones(len(weights)), np.ones(len(rhs)), np.ones((len(space), len(weights)))
-        own, data, known = (prod([one, *rest]) for one, *rest in zip(ones, *parts, strict=True))
-        return own, data, known
+_Contraction = tuple[Array, Array, Array]  # with the new mode, the data, and the known modes
 
-    while len(space) < _MOST_MODES:
-        phis = list(start)
-        parts = [contract(k, phi) for k, phi in enumerate(phis)]
+
+class _Problem:
+    """A separated problem, and the modes found so far with their images under each ``A_q``."""
+
+    def __init__(
+        self, factorisation: Factorisation, operator: Sequence[Array], rhs: Tensor
+    ) -> None:
+        self.factorisation, self.operator, self.rhs = factorisation, operator, rhs
+        self.terms = factorisation.system.interior_terms
+        self.weights = factorisation.system.operator.coefficients.weights
+        size = rhs.space.shape[1]
+        self.space, self.images = np.zeros((0, size)), np.zeros((0, len(self.terms), size))
+        self.factors = [np.zeros((0, table.shape[1])) for table in operator]
+
+    def add_mode(self, start: Sequence[Array]) -> float:
+        """Find a mode by alternating directions, and return its amplitude."""
+        weights, rhs = self.weights, self.rhs
+        phis = [phi / np.linalg.norm(phi) for phi in start]
+        parts = [self._contract(k, phi) for k, phi in enumerate(phis)]
         for _ in range(_SWEEPS):
-            own, data, known = product(parts)
-            factorisation.update(own @ weights, check=False)
-            mode = factorisation.solve(data @ rhs.space - np.tensordot(known @ weights, images))
+            own, data, known = self._product(parts)
+            self.factorisation.update(own @ weights, check=False)
+            load = data @ rhs.space - (known @ weights).ravel() @ self.images.reshape(
+                -1, self.space.shape[1]
+            )
+            mode = self.factorisation.solve(load)
             amplitude = float(np.linalg.norm(mode))
             if amplitude == 0:
-                return Tensor(space, factors)
+                return 0.0
             mode /= amplitude
-            image = np.array([term @ mode for term in terms])
-            in_space = weights @ (image @ mode), rhs.space @ mode, (images @ mode) @ weights.T
+            image = np.array([term @ mode for term in self.terms])
+            in_space = weights @ (image @ mode), rhs.space @ mode, (self.images @ mode) @ weights.T
             change = 0.0
-            for k, table in enumerate(operator):
-                own, data, known = product([in_space, *parts[:k], *parts[k + 1 :]])
-                phi = data @ rhs.factors[k] - np.einsum("jp,jp->p", known.T @ factors[k], table)
+            for k, table in enumerate(self.operator):
+                own, data, known = self._product([in_space, *parts[:k], *parts[k + 1 :]])
+                phi = data @ rhs.factors[k] - np.einsum(
+                    "jp,jp->p", known.T @ self.factors[k], table
+                )
                 phi /= own @ table
                 amplitude = float(np.linalg.norm(phi))
                 if amplitude == 0:
-                    return Tensor(space, factors)
+                    return 0.0
                 phi /= amplitude
                 change = max(change, 2 - 2 * abs(phi @ phis[k]))
-                phis[k], parts[k] = phi, contract(k, phi)
+                phis[k], parts[k] = phi, self._contract(k, phi)
             if change < _SETTLED**2:
                 break
-        if not np.isfinite(amplitude):
-            break
-        space = np.vstack([space, amplitude * mode])
-        images = np.concatenate([images, amplitude * image[None]])
-        factors = [np.vstack([old, phi]) for old, phi in zip(factors, phis, strict=True)]
-        if not operator or amplitude < tol * np.linalg.norm(space[0]):
-            return Tensor(space, factors)
-    raise ConvergenceError(
-        f'training "{system.dofs.name}" did not converge: after {len(space)} modes the amplitudes '
-        f"are still above enrichment_tol={tol:g}; raise it, or use the default method"
-    )
+        self.space = np.vstack([self.space, amplitude * mode])
+        self.images = np.concatenate([self.images, amplitude * image[None]])
+        self.factors = [np.vstack([old, phi]) for old, phi in zip(self.factors, phis, strict=True)]
+        return amplitude
+
+    def _contract(self, k: int, phi: Array) -> _Contraction:
+        weighted = self.operator[k] * phi
+        return weighted @ phi, self.rhs.factors[k] @ phi, self.factors[k] @ weighted.T
+
+    def _product(self, parts: list[_Contraction]) -> _Contraction:
+        count = len(self.weights)
+        ones = np.ones(count), np.ones(len(self.rhs)), np.ones((len(self.space), count))
+        own, data, known = (prod(column) for column in zip(ones, *parts, strict=True))
+        return own, data, known
 
 
 def compress(tensor: Tensor, tol: float, weights: Sequence[Array]) -> Tensor:
@@ -129,14 +155,13 @@ def compress(tensor: Tensor, tol: float, weights: Sequence[Array]) -> Tensor:
 
 
 def _dominant(cores: list[Array]) -> tuple[float, list[Array]]:
-    """The best rank-one approximation, by alternating least squares from several starts."""
+    """The best rank-one approximation, by alternating least squares that start from each mode."""
     if len(cores) == 2:
         left, sizes, right = np.linalg.svd(cores[0].T @ cores[1])
         return float(sizes[0]), [left[:, 0], right[0]]
-    rng = np.random.default_rng(0)
-    modes = [rng.standard_normal((core.shape[1], 6)) for core in cores]
+    modes = [(core / np.linalg.norm(core, axis=1, keepdims=True)).T for core in cores]
     overlaps = [core @ mode for core, mode in zip(cores, modes, strict=True)]
-    amplitudes = np.zeros(6)
+    amplitudes = np.zeros(len(cores[0]))
     for _ in range(60):
         before = amplitudes
         for k, core in enumerate(cores):
@@ -144,7 +169,7 @@ def _dominant(cores: list[Array]) -> tuple[float, list[Array]]:
             amplitudes = np.linalg.norm(mode, axis=0)
             modes[k] = mode / np.maximum(amplitudes, 1e-300)
             overlaps[k] = core @ modes[k]
-        if abs(amplitudes.max() - before.max()) <= 1e-7 * amplitudes.max():
+        if abs(amplitudes.max() - before.max()) <= 1e-5 * amplitudes.max():
             break
     return float(amplitudes.max()), [mode[:, amplitudes.argmax()] for mode in modes]
 
@@ -153,7 +178,3 @@ def _orthonormal(rows: Array) -> tuple[Array, Array]:
     """``rows = core @ basis`` with orthonormal rows in ``basis``."""
     basis, core = np.linalg.qr(rows.T)
     return basis.T, core.T
-
-
-def _unit(vector: Array) -> Array:
-    return vector / np.linalg.norm(vector)

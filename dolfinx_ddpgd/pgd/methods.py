@@ -13,9 +13,9 @@ from .._petsc import Options
 from ..parameters import (
     Parameter,
     collocation_grid,
-    spans_decades,
     finite_number,
     fraction,
+    spans_decades,
     whole_number,
 )
 from .checks import check_corners
@@ -125,7 +125,13 @@ def train_collocated(
                 np.ones((len(system.operator.coefficients.weights), t.shape[1]))
                 for t in rhs.factors[len(grids) :]
             ]
-            tensor = enrich(factorisation, operator + extra, rhs, method.enrichment_tol)
+            tensor = enrich(
+                factorisation,
+                operator + extra,
+                rhs,
+                _starts(grids, cluster, active),
+                method.enrichment_tol,
+            )
             weights = [*on_grids, *(np.ones(table.shape[1]) for table in extra)]
             kept = (
                 compress(tensor, method.compression_tol, weights)
@@ -158,6 +164,21 @@ def _weights(parameter: Parameter, grid: Array) -> Array:
     """
     measures = [grid, np.log(grid)] if spans_decades(parameter) else [grid]
     return np.mean([np.gradient(measure) / np.ptp(measure) for measure in measures], axis=0)
+
+
+def _starts(grids: list[Array], cluster: Array, active: Array | None) -> list[list[Array]]:
+    """First guesses for the alternating directions.
+
+    In a parameter it is a ramp, since a constant is orthogonal to data that is odd. The solution
+    is affine in a cluster's values, so each of them gets a guess that is linear in it alone:
+    modes that mix them would leave products of interface values that are not there.
+    """
+    ramps = [np.linspace(0.5, 1.5, len(grid)) for grid in grids]
+    if active is None or not len(cluster):
+        return [ramps]
+    guesses = range(len(cluster) + (active[0] != -active[-1]))
+    linear, flat = active - active.mean(), np.ones(len(active))
+    return [ramps + [linear if q == p else flat for q in range(len(cluster))] for p in guesses]
 
 
 def _right_hand_side(
