@@ -10,7 +10,7 @@ test:
 lint:
 	@scripts/python lint -m ruff check .
 	@scripts/python lint -m ruff format --check .
-	@scripts/python lint,plot -m mypy
+	@scripts/python lint -m mypy
 
 paper:  # the paper's tables and error maps
 	@scripts/python plot benchmarks/paper.py $(ARGS)

@@ -31,7 +31,7 @@ def timed(function, *arguments, **keywords):
 
 
 class Monolithic:
-    """MUMPS through PETSc, analysis kept. Only the numerical factorisation and the solve are timed."""
+    """MUMPS through PETSc, analysis kept. Only the factorisation and the solve are timed."""
 
     def __init__(self, a, L, bcs, symmetric=True):
         self.a, self.L, self.bcs = fem.form(a), fem.form(L), bcs

@@ -48,8 +48,10 @@ PUBLISHED = {
         "Clusters of 3 and 2": ([(1, 7, 6, 38, 55), (1, 10, 6, 165, 596)], 6797.61),
     },
     "Thermal": {
-        "Nodal": ([(0, 42, 3, 190, 302), (0, 63, 3, 272, 456), (0, 84, 3, 336, 604), (1, 42, 3, 195, 311)], 36.18),
-        "Clusters of 3": ([(0, 14, 6, 236, 370), (0, 21, 6, 386, 672), (0, 28, 6, 509, 930), (1, 14, 6, 244, 419)], 872.38),
+        "Nodal": ([(0, 42, 3, 190, 302), (0, 63, 3, 272, 456),
+                   (0, 84, 3, 336, 604), (1, 42, 3, 195, 311)], 36.18),
+        "Clusters of 3": ([(0, 14, 6, 236, 370), (0, 21, 6, 386, 672),
+                           (0, 28, 6, 509, 930), (1, 14, 6, 244, 419)], 872.38),
     },
 }  # fmt: skip
 
@@ -142,10 +144,10 @@ def run_poisson(quick):
     }
     surrogates, text = offline("Poisson", poisson.subdomains(491 if quick else 49001), methods)
     models = {label: ddpgd.Model(parts) for label, parts in surrogates.items()}
-    published = {
-        3.0: zip(methods, (9, 13, 16, 18), ["9e-3"] * 4, ("110 ms", "940 ms", "1.24 s", "1.49 s"), strict=True),
-        30.0: zip(methods, (9, 11, 15, 14), ["3e-3"] * 4, ("110 ms", "790 ms", "1.17 s", "1.24 s"), strict=True),
-    }  # fmt: skip
+    published = {  # iterations, error, times
+        3.0: ((9, 13, 16, 18), ["9e-3"] * 4, ("110 ms", "940 ms", "1.24 s", "1.49 s")),
+        30.0: ((9, 11, 15, 14), ["3e-3"] * 4, ("110 ms", "790 ms", "1.17 s", "1.24 s")),
+    }
     figures = {}
     for mu, theirs in published.items():
         _, a, L, bc, _ = poisson.problem(0, 2, mu)
@@ -156,7 +158,7 @@ def run_poisson(quick):
             models,
             {"mu": mu},
             lambda solution, V=V, mu=mu: poisson.l2_error(solution.function(V), mu),
-            {label: rest for label, *rest in theirs},
+            {label: rest for label, *rest in zip(methods, *theirs, strict=True)},
             baseline,
             f"{poisson.l2_error(baseline.u, mu):.2e}",
         )

@@ -88,6 +88,12 @@ def error(solution, reference):
     return difference / size
 
 
+def compare(solution, reference):
+    """Print the iterations and the error against a monolithic solve."""
+    wrong = error(solution, reference)
+    say(f"{solution.iterations} iterations, error {wrong:.1e} against a monolithic solve")
+
+
 def say(*words):
     """Print on one rank."""
     if MPI.COMM_WORLD.rank == 0:

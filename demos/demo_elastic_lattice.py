@@ -1,8 +1,10 @@
 """A 3D elastic lattice from two components, with a stiffness for each strut.
 
 Cubic joints stand on a grid, and one strut, rotated into the three directions, connects them.
-The lattice is clamped below, and gravity and a side wind load it. ``python demo_elastic_lattice.py
-8`` builds 8 x 8 x 8 joints: 1,408 parameters and over a million degrees of freedom.
+The lattice is clamped below, and gravity and a side wind load it.
+
+    python demo_elastic_lattice.py       3 x 3 x 3 joints, checked against a monolithic solve
+    python demo_elastic_lattice.py 9     9 x 9 x 9: 1,944 parameters and over a million dofs
 """
 
 import sys
@@ -12,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import dirichlet, error, facets, monolithic, save, say, tensor_mesh
+from common import compare, dirichlet, facets, monolithic, save, say, tensor_mesh
 from dolfinx import fem
 
 import dolfinx_ddpgd as ddpgd
@@ -122,6 +124,12 @@ def reference(n, values):
     return monolithic(stiffness(V, E), weight(V), [clamp])
 
 
+def unknowns(n):
+    """The dofs of the same lattice on one mesh."""
+    across, along = n * (CUBE + 1), PITCH * (n - 1) + CUBE + 2 * STUB + 1
+    return 3 * (3 * across**2 * along - 2 * across**3)
+
+
 def random_values(model, seed=0):
     rng = np.random.default_rng(seed)
     return {p.name: p.low * (p.high / p.low) ** rng.random() for p in model.parameters}
@@ -131,15 +139,15 @@ if __name__ == "__main__":
     n = int(sys.argv[1]) if len(sys.argv) > 1 else 3
     model = lattice(n).train(tol=1e-6)
     values = random_values(model)
+    model.solve(random_values(model, 1))  # the first solve also sets up the coupling
     start = time.perf_counter()
     solution = model.solve(values)
-    say(
-        f"{len(values)} struts: {solution.iterations} iterations, {time.perf_counter() - start:.2f} s"
-    )
-    say(
-        f"the top corner moves {solution.outputs[f'joint{n - 1}-{n - 1}-{n - 1}.u[0]']:.3e} m sideways"
-    )
+    seconds = time.perf_counter() - start
+    say(f"{unknowns(n):,} dofs, {len(values):,} struts")
+    say(f"{solution.iterations} iterations in {seconds:.2f} s")
+    top = f"joint{n - 1}-{n - 1}-{n - 1}"
+    say(f"the top corner moves {solution.outputs[top + '.u[0]']:.3e} m sideways")
     say(f"estimated error {solution.error_estimate():.1e}")
     if n <= 3:
-        say(f"error {error(solution, reference(n, values)):.1e} against a monolithic solve")
+        compare(solution, reference(n, values))
         save(solution.plot(), "elastic_lattice")

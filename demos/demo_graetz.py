@@ -8,7 +8,7 @@ subdomain is meshed once, on (1, 2) x (0, 1); beyond the overlap its forms are p
 
 import numpy as np
 import ufl
-from common import dirichlet, error, facets, monolithic, save, say, tensor_mesh
+from common import compare, dirichlet, facets, monolithic, save, say, tensor_mesh
 from dolfinx import fem
 
 import dolfinx_ddpgd as ddpgd
@@ -84,7 +84,5 @@ if __name__ == "__main__":
     say(model)
     values = {"mu1": 1.25e4, "mu2": 3.0}
     solution = model.solve(values)
-    say(
-        f"{solution.iterations} iterations, error {error(solution, reference(values)):.1e} against a monolithic solve"
-    )
+    compare(solution, reference(values))
     save(solution.plot(), "graetz")

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import boundary, error, monolithic, save, say, tensor_mesh
+from common import boundary, compare, monolithic, save, say, tensor_mesh
 from dolfinx import fem
 
 import dolfinx_ddpgd as ddpgd
@@ -58,13 +58,9 @@ if __name__ == "__main__":
     say(model)
     for height in (0.01, 0.02, 0.035):
         solution = model.solve({"height": height, "h": 50.0})
-        say(
-            f"fins of {1e3 * height:.0f} mm: the chip is {solution.outputs['chip']:.2f} K above the air"
-        )
+        say(f"fins of {1e3 * height:.0f} mm: the chip warms by {solution.outputs['chip']:.2f} K")
     set_height, _ = sink["parameters"].values()
     set_height(height)
     full = monolithic(sink["a"], sink["L"], [])
-    say(
-        f"{solution.iterations} iterations, error {error(solution, full):.1e} against a monolithic solve"
-    )
+    compare(solution, full)
     save(solution.plot(), "heat_sink")

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 import ufl
-from common import boundary, dirichlet, error, mesh_from, monolithic, save, say
+from common import boundary, compare, dirichlet, mesh_from, monolithic, save, say
 from dolfinx import fem
 
 import dolfinx_ddpgd as ddpgd
@@ -80,7 +80,5 @@ if __name__ == "__main__":
     solution = model.solve({"nu": 0.3, "load": 10e6})
     say(f"sigma_yy(2, 0) = {solution.outputs['sigma_yy'] / 1e6:.2f} MPa; NAFEMS gives 92.7")
     full = monolithic(le1["a"], le1["L"], le1["bcs"])
-    say(
-        f"{solution.iterations} iterations, error {error(solution, full):.1e} against a monolithic solve"
-    )
+    compare(solution, full)
     save(solution.plot(), "le1")

@@ -19,9 +19,8 @@ if __name__ == "__main__":
     temperature = model.sweep(samples)["b7.inlet"]
     say(f"{SAMPLES} solves in {time.perf_counter() - start:.1f} s")
     low, median, high = np.percentile(temperature, [5, 50, 95])
-    say(
-        f"inlet temperature: mean {temperature.mean():.3f}, median {median:.3f}, 90% between {low:.2f} and {high:.2f}"
-    )
+    say(f"inlet temperature: mean {temperature.mean():.3f}, median {median:.3f}")
+    say(f"90% of the samples lie between {low:.2f} and {high:.2f}")
 
     figure, ax = plt.subplots(figsize=(6, 3.4), layout="constrained")
     ax.hist(temperature, bins=60)

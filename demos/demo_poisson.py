@@ -7,7 +7,7 @@ The source is that of the exact solution sin(2 pi x) sin(2 pi y) + mu x y (y - 1
 
 import numpy as np
 import ufl
-from common import dirichlet, error, facets, monolithic, save, say, tensor_mesh
+from common import compare, dirichlet, facets, monolithic, save, say, tensor_mesh
 from dolfinx import fem
 from ufl import cos, dx, grad, inner, pi, sin
 
@@ -70,8 +70,7 @@ if __name__ == "__main__":
     say(model)
     for mu in (3.0, 30.0):
         solution, full = model.solve({"mu": mu}), reference({"mu": mu})
-        say(
-            f"mu = {mu:g}: {solution.iterations} iterations, error {error(solution, full):.1e} against "
-            f"a monolithic solve, L2 error {l2_error(solution.function(full.function_space), mu):.2e}"
-        )
+        uh = solution.function(full.function_space)
+        say(f"mu = {mu:g}: L2 error {l2_error(uh, mu):.2e} against the exact solution")
+        compare(solution, full)
     save(solution.plot(), "poisson")

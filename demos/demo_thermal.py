@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import boundary, dirichlet, error, facets, monolithic, save, say, tensor_mesh
+from common import boundary, compare, dirichlet, facets, monolithic, save, say, tensor_mesh
 from dolfinx import fem
 
 import dolfinx_ddpgd as ddpgd
@@ -130,11 +130,12 @@ if __name__ == "__main__":
     start = time.perf_counter()
     model = untrained.train(tol=1e-6)
     trained = time.perf_counter()
+    model.solve(np.ones(9))  # the first solve also sets up the coupling
+    ready = time.perf_counter()
     solution = model.solve(PAPER)
+    solved = time.perf_counter()
     say(model)
-    say(
-        f"trained in {trained - start:.2f} s, solved in {1e3 * (time.perf_counter() - trained):.1f} ms"
-    )
-    say(f"{solution.iterations} iterations, inlet temperature {solution.outputs['b7.inlet']:.6f}")
-    say(f"error {error(solution, reference(PAPER)):.1e} against a monolithic solve")
+    say(f"trained in {trained - start:.2f} s, solved in {1e3 * (solved - ready):.1f} ms")
+    say(f"inlet temperature {solution.outputs['b7.inlet']:.6f}")
+    compare(solution, reference(PAPER))
     save(solution.plot(), "thermal")

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import cell_tags, dirichlet, error, monolithic, save, say
+from common import cell_tags, compare, dirichlet, monolithic, save, say
 from dolfinx import fem, mesh
 
 import dolfinx_ddpgd as ddpgd
@@ -43,6 +43,6 @@ if __name__ == "__main__":
     for k, value in zip(block["parameters"].values(), values, strict=True):
         k.value = value
     full = monolithic(block["a"], block["L"], block["bcs"])
-    say(f"{solution.iterations} iterations, mean temperature {solution.outputs['mean']:.6f}")
-    say(f"error {error(solution, full):.1e} against a monolithic solve")
+    say(f"mean temperature {solution.outputs['mean']:.6f}")
+    compare(solution, full)
     save(solution.plot(), "thermal_block")

@@ -1,14 +1,16 @@
 """Array types and the few index operations that NumPy lacks."""
 
+import functools
+import operator
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Sparse = scipy.sparse.csr_matrix
+Sparse: TypeAlias = scipy.sparse.csr_matrix
 
 
 def offsets(sizes: Any) -> Array:
@@ -63,6 +65,11 @@ def from_entries(
 ) -> Sparse:
     """A sparse matrix from pieces of its coordinate lists. Repeated entries add up."""
     return Sparse((join(values, float), (join(rows), join(columns))), shape=shape)
+
+
+def product(arrays: Iterable[Array]) -> Array:
+    """The entrywise product of one array or more."""
+    return functools.reduce(operator.mul, arrays)
 
 
 def largest(array: Array) -> float:

@@ -1,5 +1,6 @@
 """A window in which sliders move a 2D field."""
 
+import functools
 import math
 import time
 from collections.abc import Mapping
@@ -53,7 +54,7 @@ class Explorer:
             low, high, value = (_position(p, x) for x in (p.low, p.high, self.values[p.name]))
             self.sliders[p.name] = slider = Slider(axes, p.name, low, high, valinit=value)
             slider.valtext.set_text(f"{self.values[p.name]:.4g}")
-            slider.on_changed(lambda position, p=p: self._moved(p, position))  # type: ignore[misc]
+            slider.on_changed(functools.partial(self._moved, p))
         if len(shown) < len(model.parameters):
             note = f"{len(shown)} of {len(model.parameters)} parameters; name others to get theirs"
             self.figure.text(0.68, 0.95, note, fontsize=8)

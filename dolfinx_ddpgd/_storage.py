@@ -120,15 +120,18 @@ def write(path: str | os.PathLike[str], root: Part | Structure) -> None:
     """Save atomically."""
     encoder = _Encoder(root)
     # From version 1.10 on, HDF5 checksums its own metadata.
-    with replacing(path) as temporary, temporary.open("w+b") as raw:
-        with h5py.File(raw, "w", libver=("v110", "v110")) as file:
-            file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
-            file.attrs["sha256"] = np.bytes_(encoder.digest())
-            for name, chunks in encoder.pools.items():
-                pool, start = file.create_dataset(name, (sum(map(len, chunks)),), _POOLS[name]), 0
-                for chunk in filter(len, chunks):
-                    pool[start : start + len(chunk)] = chunk
-                    start += len(chunk)
+    with (
+        replacing(path) as temporary,
+        temporary.open("w+b") as raw,
+        h5py.File(raw, "w", libver=("v110", "v110")) as file,
+    ):
+        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["sha256"] = np.bytes_(encoder.digest())
+        for name, chunks in encoder.pools.items():
+            pool, start = file.create_dataset(name, (sum(map(len, chunks)),), _POOLS[name]), 0
+            for chunk in filter(len, chunks):
+                pool[start : start + len(chunk)] = chunk
+                start += len(chunk)
 
 
 def is_model(path: str | os.PathLike[str]) -> bool:
@@ -218,9 +221,7 @@ def _decode(value: Any, pools: dict[str, Array], records: list[Any]) -> Any:
         matrix = Sparse(_decode(value["csr"], pools, records), shape=shape)
         matrix.check_format()
         return matrix
-    kind = next(
-        kind for kind in ("floats", "integers", "booleans") if kind in value or kind == "booleans"
-    )
+    (kind,) = value.keys() - {"shape"}
     pool = pools["floats" if kind == "floats" else "integers"]
     array = pool[value[kind] : value[kind] + math.prod(shape)].reshape(shape)
     return array.astype(bool) if kind == "booleans" else array

@@ -73,7 +73,7 @@ def read_samples(path: str | os.PathLike[str], box: Box, decimal: str | None = N
         if len(outside):
             (where, text), k = texts[outside[0]], outside[0] % len(columns)
             raise ValueError(
-                f'{where}: {text} is outside the range [{box.low[k]:g}, {box.high[k]:g}] of "{box.names[k]}"'
+                f"{where}: {text} is outside the range [{box.low[k]:g}, {box.high[k]:g}]"
             )
     except (ValueError, csv.Error) as error:
         raise ValueError(f'"{path}": {error}') from None
@@ -194,7 +194,8 @@ def _decimal_mark(cells: list[tuple[str, str]], delimiter: str) -> str:
     for where, text, point, comma in readings:
         if point != comma and ("," in text or delimiter == ";"):
             raise ValueError(
-                f'{where}: "{text}" could be {point:g} or {comma:g}; pass --decimal . or --decimal ,'
+                f'{where}: "{text}" could be {point:g} or {comma:g}; '
+                "pass --decimal . or --decimal ,"
             )
     return "," if delimiter == ";" else "."
 

@@ -187,7 +187,7 @@ def _train_each(
     quiet = replace(settings, progress=False) if len(parts) > 8 else settings
     done: dict[int, Part] = {}
     with progress_bar(settings.progress, comm, "training", "parts", len(parts)) as bar:
-        for i in np.flatnonzero(shared):
+        for i in np.flatnonzero(shared).tolist():
             done[i] = _resumed(parts[i], quiet, comm, optional, checkpoint)
             bar.update()
         mine = [i for i in range(len(parts)) if owners[i] == comm.rank and not shared[i]]
@@ -196,7 +196,7 @@ def _train_each(
             for i in mine:
                 done[i] = _resumed(parts[i], alone, MPI.COMM_SELF, optional, checkpoint)
                 bar.update(min(comm.size, len(parts) - bar.n))
-    for i in np.flatnonzero(~np.array(shared, bool)):
+    for i in np.flatnonzero(np.logical_not(shared)).tolist():
         own = done.get(i)
         sent = None if own is None else (own.solver if own.report else None, own.report, own.note)
         solver, report, note = broadcast(comm, sent, owners[i])

@@ -169,7 +169,7 @@ class Subdomain(_Placeable):
 
     @property
     def system(self) -> SeparatedSystem:
-        """The separated terms: ``.matrices``, ``.traces``, ``.loads``, ``.coefficients(values)``."""
+        """The terms: ``.matrices``, ``.traces``, ``.loads``, ``.coefficients(values)``."""
         assert isinstance(self._part.solver, FullOrder)
         return self._part.solver.system
 

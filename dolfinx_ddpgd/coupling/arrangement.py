@@ -78,7 +78,7 @@ class Arrangement:
         if self.comm.size == 1:
             return owned
         whole = np.empty(self.counts.sum())
-        self.comm.Allgatherv(owned, (whole, self.counts))
+        self.comm.Allgatherv(owned, (whole, self.counts.tolist()))
         return whole
 
     def traces(self, whole: Array, placements: Array) -> Array:
@@ -114,7 +114,7 @@ class Arrangement:
         placement = ends.ravel()[order]
         counts = np.bincount(placement, minlength=len(self.structure.widths))
         column = np.arange(len(order)) - offsets(counts)[placement]
-        roles, pairs = np.full((2, len(counts), max(counts.max(), 1)), -1)
+        roles, pairs = np.full((2, len(counts), int(counts.max(initial=1))), -1)
         roles[placement, column], pairs[placement, column] = role[order], order // 2
         return roles, pairs
 

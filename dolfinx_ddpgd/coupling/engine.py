@@ -99,28 +99,30 @@ class Engine:
         operator = self.operator
         traces = start if start is not None or not self._pushed else operator.fixed
         rhs = operator.residual(traces)
-        first, iterations = 0.0 if self._linear else self._norm(rhs), 0
+        change, steps = self._krylov_solve(krylov, values, rhs, False, rtol)
+        solved = Solved(values, change if traces is None else traces + change, steps, states)
+        return solved if self._linear else self._newton(solved, krylov, self._norm(rhs))
+
+    def _newton(self, solved: Solved, krylov: Krylov, first: float) -> Solved:
+        """Correct for Clustered parts. They are very nearly affine, so rough steps will do."""
+        traces, iterations = solved.traces, solved.iterations
         for _ in range(_NEWTON_STEPS):
-            # Newton's steps need not be exact: the surrogates are very nearly affine.
-            change, steps = self._krylov_solve(krylov, values, rhs, False, rtol)
-            traces = change if traces is None else traces + change
-            iterations += steps
-            if self._linear:
-                return Solved(values, traces, iterations, states)
-            rhs = operator.residual(traces)
-            wanted, left = krylov.rtol * first, self._norm(rhs)
-            if left <= max(wanted, 1e-14 * self._norm(traces)):
+            rhs = self.operator.residual(traces)
+            left, wanted = self._norm(rhs), max(krylov.rtol * first, 1e-14 * self._norm(traces))
+            if left <= wanted:
                 break
             rtol = min(max(wanted / left / 2, 1e-4), 0.1)
+            change, steps = self._krylov_solve(krylov, solved.values, rhs, False, rtol)
+            traces, iterations = traces + change, iterations + steps
         with together(self.comm):
             for solver, group in zip(self.solvers, self.groups, strict=True):
                 solver.check(group.block(traces))
-        if left > max(wanted, 1e-14 * self._norm(traces)):
+        if not left <= wanted:
             raise ConvergenceError(
                 f"the coupling of Clustered parts did not converge in {iterations} GMRES steps; "
                 "narrow its bounds or lower its thresholds"
             )
-        return Solved(values, traces, iterations, states)
+        return Solved(solved.values, traces, iterations, solved.states)
 
     def solve_for(self, solved: Solved, rhs: Array, transpose: bool) -> Array:
         """Solve with the interface matrix at a solution, or its transpose."""
@@ -171,7 +173,8 @@ class Engine:
         if krylov.amplification() > 1e12:
             raise ValueError(
                 f"the coupled system is singular at {self.structure.box.describe(values)}: nothing "
-                "holds the structure there; add a Dirichlet or Robin condition, or narrow the ranges"
+                "holds the structure there; add a Dirichlet or Robin condition, or narrow "
+                "the ranges"
             )
         return result
 

@@ -149,8 +149,8 @@ class Atlas:
         structure, components = self.structure, self.structure.components
         if structure.whole is not None:
             grid = structure.whole.grid.moved(coupled.values)
-            field = self._every_node(coupled).reshape(-1, components)
-            return [Patch(grid.nodes, structure.whole.grid.pieces, grid.element.simplex, field)]
+            nodal = self._every_node(coupled).reshape(-1, components)
+            return [Patch(grid.nodes, structure.whole.grid.pieces, grid.element.simplex, nodal)]
         patches = []
         for part, members in zip(structure.parts, structure.members, strict=True):
             grid = part.body.grid

@@ -83,14 +83,13 @@ class Krylov:
         if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
             reason = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT  # it stopped without a test
         if reason < 0:
+            remedy = "check that the problem is well posed at these values, or widen the overlap"
+            if self._options:
+                remedy = "raise ksp_max_it or ksp_rtol, or leave out petsc_options"
             raise ConvergenceError(
                 f"GMRES did not converge on the interface system: {reason_name(reason)} after "
                 f"{ksp.its} iterations, with residual {ksp.norm:.2e} and ksp_rtol={ksp.rtol:g}; "
-                + (
-                    "raise ksp_max_it or ksp_rtol, or leave out petsc_options"
-                    if self._options
-                    else "check that the problem is well posed at these values, or widen the overlap"
-                )
+                + remedy
             )
         return np.array(self._x.array_r), ksp.its
 

@@ -32,7 +32,7 @@ class Catalogue:
             self._add("", structure.whole.outputs, structure.whole.outputs.points)
             return
         having = np.array([len(part.body.outputs.names) > 0 for part in structure.parts])
-        for p in np.flatnonzero(having[structure.layout.part]):
+        for p in np.flatnonzero(having[structure.layout.part]).tolist():
             outputs = structure.part_at(p).body.outputs
             self.first[p] = len(self.names)
             self._add(

@@ -84,9 +84,11 @@ def _fixed(
     for name, value in given.items():
         if name not in body.port_names:
             raise ValueError(
-                f'{who}: fixed names the unknown interface "{name}"; it has {listed(body.port_names)}'
+                f'{who}: fixed names the unknown interface "{name}"; '
+                f"it has {listed(body.port_names)}"
             )
         port, what = body.ports[body.port_names.index(name)], f'{who}: the value of "{name}"'
+        shapes: list[tuple[int, ...]]
         if callable(value):
             points = part.interface_points[port] @ rotation.T + shift
             value = real_array(value(np.pad(points.T, ((0, 3 - len(shift)), (0, 0)))), what).T
@@ -182,9 +184,9 @@ def _merge_parameters(
                 low, high = max(known.low, local.low), min(known.high, local.high)
                 if low >= high:
                     raise ValueError(
-                        f'parameter "{name}" ranges over [{local.low:g}, {local.high:g}] in "{who}" '
-                        f"but over [{known.low:g}, {known.high:g}] elsewhere, and the ranges do not "
-                        "meet; widen one, or rename it with place(parameters=...)"
+                        f'parameter "{name}" ranges over [{local.low:g}, {local.high:g}] in '
+                        f'"{who}" but over [{known.low:g}, {known.high:g}] elsewhere, and the '
+                        "ranges do not meet; widen one, or rename it with place(parameters=...)"
                     )
                 merged[name] = replace(known, low=low, high=high)
     return tuple(merged.values())

@@ -48,6 +48,7 @@ class _PairInverse:
         for (size, k), batch in batches.items():
             span = slice(start, start + sum(unknowns.size for _, unknowns in batch))
             start = span.stop
+            shape: tuple[int, ...]
             if k >= 0:
                 matrices, shape = batch[0][0], (-1, size)
             else:
@@ -148,18 +149,9 @@ class TwoLevel:
         # The matrix is assembled as -E: the placements' blocks, then minus the identity.
         shapes = [(*e.numbers.shape, e.numbers.shape[1]) for e in self._elements]
         diagonal = np.arange(share.start, share.stop)
-        rows, columns = (
-            join(
-                [
-                    *(
-                        np.broadcast_to(np.expand_dims(e.numbers, axis), shape)
-                        for e, shape in zip(self._elements, shapes, strict=True)
-                    ),
-                    diagonal,
-                ]
-            )
-            for axis in (2, 1)
-        )
+        numbered = [e.numbers for e in self._elements]
+        rows = join([*(np.repeat(n, n.shape[1], axis=1) for n in numbered), diagonal])
+        columns = join([*(np.tile(n, n.shape[1]) for n in numbered), diagonal])
         self._entries = np.full(len(rows), -1.0)
         self._entry_blocks = blocks(self._entries, shapes)
         self._solver: DenseCoarse | SparseCoarse

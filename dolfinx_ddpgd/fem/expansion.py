@@ -188,19 +188,10 @@ class Expansion:
             return self._side_by_side((true, false), lambda a, b: ufl.conditional(condition, a, b))
         if not self._is_factor(condition) or true.ufl_shape:
             return None
-        branches = [
-            _product(
-                {
-                    (
-                        self._factor(
-                            ufl.conditional(condition, on, 1 - on), *self._reads[condition]
-                        ),
-                    ): c.IntValue(1)
-                },
-                self._of(branch),
-            )
-            for on, branch in ((1, true), (0, false))
-        ]
+        branches = []
+        for on, branch in ((1, true), (0, false)):
+            switch = self._factor(ufl.conditional(condition, on, 1 - on), *self._reads[condition])
+            branches.append(_product({(switch,): c.IntValue(1)}, self._of(branch)))
         return _sum(*branches)
 
     def _side_by_side(self, operands: Any, build: Callable[..., Any]) -> Terms:

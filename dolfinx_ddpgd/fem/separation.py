@@ -73,7 +73,8 @@ class Separator:
             if not np.isfinite(vector).all():
                 raise ValueError(
                     f"{self.who}: {what} holds NaN or infinity at "
-                    f"{box.describe(values, suspects)}; check the coefficients, or narrow the ranges"
+                    f"{box.describe(values, suspects)}; check the coefficients, or narrow "
+                    "the ranges"
                 )
             return vector
 
@@ -94,8 +95,9 @@ class Separator:
             return Separated.term(self.arity, base)
         sampled = separate_by_sampling(sample, box, suspects, scale)
         if sampled.error > HOPELESS:
+            culprit = box.names[sampled.culprit]
             raise ConvergenceError(
-                f'{self.who}: {what} does not separate in parameter "{box.names[sampled.culprit]}": '
+                f'{self.who}: {what} does not separate in parameter "{culprit}": '
                 f"fresh samples are off by {sampled.error:.1e}. It must depend smoothly on the "
                 "parameter; smooth a jump that travels, move the mesh with it, or narrow the range"
             )

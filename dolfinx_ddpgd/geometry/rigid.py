@@ -53,8 +53,8 @@ def read_rotation(rotate: Any, dim: int, who: str) -> Array:
     defect = np.abs(matrix.T @ matrix - np.eye(dim)).max()
     if defect > 1e-10:
         raise ValueError(
-            f"{who}: rotate={matrix.tolist()} is no rotation, since R^T R differs from the identity "
-            f"by {defect:.2g}; pass an orthogonal matrix, to full precision"
+            f"{who}: rotate={matrix.tolist()} is no rotation, since R^T R differs from the "
+            f"identity by {defect:.2g}; pass an orthogonal matrix, to full precision"
         )
     return matrix
 

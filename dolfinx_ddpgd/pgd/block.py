@@ -341,7 +341,7 @@ class _InterfaceProblem(_Greedy):
     def rhs(self, point: Array, probes: Array | None = None) -> Array:
         pairs = list(zip(self.theta(point[None])[0], self.terms, strict=True))
         if probes is not None:
-            return sum(theta * (probes @ term) for theta, term in pairs)
+            return np.sum([theta * (probes @ term) for theta, term in pairs], axis=0)
         rhs = np.zeros(self.modes.shape[1:])
         for theta, term in pairs:
             rhs[term.row, term.col] += theta * term.data

@@ -46,7 +46,7 @@ class Coefficients:
     @classmethod
     def of(cls, arity: int, products: Sequence[Product], weights: Array) -> "Coefficients":
         """From products of factors, of which those without weight are dropped."""
-        kept = np.flatnonzero(weights.any(axis=1))
+        kept = np.flatnonzero(weights.any(axis=1)).tolist()
         starts: dict[tuple[int, Curve], int] = {}
         width = 1 + arity
         table = np.zeros((len(kept), max([1, *(len(products[j]) for j in kept)])), np.int64)

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Sparse, largest
+from .._arrays import Array, Sparse, largest, product
 from .._petsc import MPI
 from .._progress import progress_bar
 from .block import train_block
@@ -62,7 +61,7 @@ class CollocatedModes:
         return self.active is None
 
     def state(self, values: Array) -> _State:
-        phi = prod([np.ones((len(values), len(self.space))), *self.factors(values)[0]])
+        phi = product([np.ones((len(values), len(self.space))), *self.factors(values)[0]])
         return _State(values, phi, self.dofs.dirichlet.coefficients(values))
 
     def view(self, rows: Sparse, count: int = 1) -> "_View":
@@ -95,7 +94,7 @@ class CollocatedModes:
         """Shape ``(n, M)``."""
         if self.active is None:
             return traces @ self.central_jacobian + (self.columns[:, 0] < 0)
-        return prod(value for value, _ in self._active_factors(traces)) - self._spurious
+        return product(value for value, _ in self._active_factors(traces)) - self._spurious
 
     def jacobian(self, traces: Array) -> Array:
         """``d psi / d traces`` for one placement, transposed: shape ``(c, M)``."""
@@ -106,7 +105,9 @@ class CollocatedModes:
         else:
             values, slopes = zip(*self._active_factors(traces[None]), strict=True)
             for q, slope in enumerate(slopes):
-                matrix[self.columns[:, q], every] = prod([slope, *values[:q], *values[q + 1 :]])[0]
+                matrix[self.columns[:, q], every] = product([slope, *values[:q], *values[q + 1 :]])[
+                    0
+                ]
         return self._without_motions(matrix[:-1].T).T
 
     @cached_property
@@ -127,7 +128,7 @@ class CollocatedModes:
     def _spurious(self) -> Array:
         """What a cluster's modes give for zero interface values, where the truth is zero."""
         zero = np.zeros((1, len(self.dofs.interface)))
-        return prod(value for value, _ in self._active_factors(zero)) * (self.columns[:, 0] >= 0)
+        return product(value for value, _ in self._active_factors(zero)) * (self.columns[:, 0] >= 0)
 
     def _active_factors(self, traces: Array) -> list[tuple[Array, Array]]:
         assert self.active is not None
@@ -183,7 +184,7 @@ class _View:
         by_phi = (cotangent @ self.modes.T) * self.solver.psi(traces)
         values, slopes = self.solver.factors(state.values)
         for k, slope in enumerate(slopes):
-            total[:, k] += prod([by_phi, slope, *values[:k], *values[k + 1 :]]).sum(axis=1)
+            total[:, k] += product([by_phi, slope, *values[:k], *values[k + 1 :]]).sum(axis=1)
         return total
 
 

@@ -64,7 +64,7 @@ def condense(system: SeparatedSystem, options: Options | None) -> Condensed | No
         return None
     plain, interface = np.setdiff1d(np.arange(size), core), size + np.arange(width)
     weights = theta(system.dofs.box.centre)[0]
-    fixed = sum(weights[q] * terms[q] for q in np.flatnonzero(constant))
+    fixed: Sparse = sum(weights[q] * terms[q] for q in np.flatnonzero(constant))
     border = np.flatnonzero(fixed[plain][:, core].getnnz(axis=0))
     if len(border) > 2 * width:
         return None

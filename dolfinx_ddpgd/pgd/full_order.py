@@ -160,7 +160,7 @@ class _View:
         system = self.solver.system
         by_theta = np.zeros(state.theta.shape)
         by_load = np.zeros((len(traces), len(system.load)))
-        for p in np.flatnonzero(cotangent.any(axis=1)):
+        for p in np.flatnonzero(cotangent.any(axis=1)).tolist():
             pushes = [term @ traces[p] for term in system.trace_terms]
             field = self.solver.solve(state, p, state.theta[p] @ pushes + state.load[p])
             adjoint = self.solver.solve(state, p, self.free.T @ cotangent[p], transpose=True)

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, product
 from .._errors import ConvergenceError
 from .factorisation import Factorisation
 
@@ -51,14 +50,15 @@ def enrich(
     problem = _Problem(factorisation, operator, rhs)
     last, reference = np.full(len(starts), np.inf), 0.0
     while len(problem.space) < _MOST_MODES and np.isfinite(reference):
-        turn = last.argmax()
+        turn = int(last.argmax())
         last[turn] = problem.add_mode(starts[turn])
         reference = np.maximum(reference, last[turn])
         if not operator or last.max() <= tol * reference < np.inf:
             return Tensor(problem.space, problem.factors)
     raise ConvergenceError(
         f'training "{factorisation.system.dofs.name}" did not converge: after {len(problem.space)} '
-        f"modes the amplitudes are above enrichment_tol={tol:g}; raise it, or use the default method"
+        f"modes the amplitudes are above enrichment_tol={tol:g}; raise it, or use the default "
+        "method"
     )
 
 
@@ -123,7 +123,7 @@ class _Problem:
     def _product(self, parts: list[_Contraction]) -> _Contraction:
         count = len(self.weights)
         ones = np.ones(count), np.ones(len(self.rhs)), np.ones((len(self.space), count))
-        own, data, known = (prod(column) for column in zip(ones, *parts, strict=True))
+        own, data, known = (product(column) for column in zip(ones, *parts, strict=True))
         return own, data, known
 
 
@@ -131,9 +131,8 @@ def compress(tensor: Tensor, tol: float, weights: Sequence[Array]) -> Tensor:
     """Approximate a tensor with fewer modes, by greedy least-squares projection.
 
     Like enrichment, it stops with the first mode below ``tol`` times the first's amplitude.
-    With one parameter this is the
-    truncated SVD. The work is done in orthonormal bases of the modes, so the grids' sizes do
-    not matter. ``weights`` are those of each grid's points in the least squares.
+    With one parameter this is the truncated SVD. The work is done in orthonormal bases of the
+    modes, so the grids' sizes do not matter. ``weights`` are those of each grid's points.
     """
     if len(tensor) < 2:
         return tensor
@@ -165,7 +164,7 @@ def _dominant(cores: list[Array]) -> tuple[float, list[Array]]:
     for _ in range(60):
         before = amplitudes
         for k, core in enumerate(cores):
-            mode = core.T @ prod(overlaps[:k] + overlaps[k + 1 :])
+            mode = core.T @ product(overlaps[:k] + overlaps[k + 1 :])
             amplitudes = np.linalg.norm(mode, axis=0)
             modes[k] = mode / np.maximum(amplitudes, 1e-300)
             overlaps[k] = core @ modes[k]
