@@ -17,6 +17,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+import scipy.sparse
 
 from ._arrays import Array, Sparse
 from .coupling.part import Body, Outputs, Part
@@ -68,7 +69,7 @@ class _Encoder:
             self._used[pool] += value.size
             kind = "booleans" if value.dtype == bool else pool
             return {kind: self._used[pool] - value.size, "shape": list(value.shape)}
-        if isinstance(value, Sparse):
+        if scipy.sparse.issparse(value):
             arrays = value.data.astype(float, copy=False), value.indices, value.indptr
             return {"csr": self._encode(arrays), "shape": [int(n) for n in value.shape]}
         if isinstance(value, tuple):

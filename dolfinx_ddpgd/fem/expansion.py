@@ -32,10 +32,10 @@ _NUMPY: dict[type, Callable[..., Any]] = {
     c.MinValue: np.minimum, c.MaxValue: np.maximum, c.Conditional: np.where,
     c.LT: np.less, c.LE: np.less_equal, c.GT: np.greater, c.GE: np.greater_equal,
     c.EQ: np.equal, c.NE: np.not_equal, c.AndCondition: np.logical_and,
-    c.OrCondition: np.logical_or, c.NotCondition: np.logical_not, c.Conj: np.real, c.Real: np.real,
+    c.OrCondition: np.logical_or, c.NotCondition: np.logical_not,
 }  # fmt: skip
 # Operators that are linear in their first operand, and whose other operands are indices.
-_LINEAR = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Restricted, c.Conj, c.Real)
+_LINEAR = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Restricted)
 _MOST_TERMS = 4096
 
 

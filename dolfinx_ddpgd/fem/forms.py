@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._petsc import require_real
 from .space import require_lagrange
@@ -38,7 +39,7 @@ def lowered(form: Any, space: Any, rank: int, what: str) -> Any:
         raise TypeError(
             f"{what} must be a UFL form (not a compiled one), not {type(form).__name__}"
         )
-    form = expand_derivatives(form)
+    form = remove_complex_nodes(expand_derivatives(form))
     if form.empty():
         return None
     arguments = _arguments(form, what)

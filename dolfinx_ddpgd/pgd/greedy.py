@@ -9,7 +9,7 @@ from .._arrays import Array, product
 from .._errors import ConvergenceError
 from .factorisation import Factorisation
 
-_SWEEPS, _SETTLED = 25, 0.1  # of the alternating directions; later modes mend what is left
+_SWEEPS, _SETTLED = 25, 0.03  # of the alternating directions; later modes mend what is left
 _MOST_MODES = 400
 
 
@@ -27,6 +27,10 @@ class Tensor:
 
     def __len__(self) -> int:
         return len(self.space)
+
+    def scaled(self, scales: Sequence[Array]) -> "Tensor":
+        """With each dimension's factors multiplied by a function on its grid."""
+        return Tensor(self.space, [f * s for f, s in zip(self.factors, scales, strict=True)])
 
 
 def enrich(
@@ -127,18 +131,16 @@ class _Problem:
         return own, data, known
 
 
-def compress(tensor: Tensor, tol: float, weights: Sequence[Array]) -> Tensor:
+def compress(tensor: Tensor, tol: float) -> Tensor:
     """Approximate a tensor with fewer modes, by greedy least-squares projection.
 
     Like enrichment, it stops with the first mode below ``tol`` times the first's amplitude.
     With one parameter this is the truncated SVD. The work is done in orthonormal bases of the
-    modes, so the grids' sizes do not matter. ``weights`` are those of each grid's points.
+    modes, so the grids' sizes do not matter.
     """
     if len(tensor) < 2:
         return tensor
-    roots = [np.sqrt(w) for w in weights]
-    weighted = (f * root for f, root in zip(tensor.factors, roots, strict=True))
-    bases, cores = zip(*map(_orthonormal, (tensor.space, *weighted)), strict=True)
+    bases, cores = zip(*map(_orthonormal, (tensor.space, *tensor.factors)), strict=True)
     rest = list(cores)  # the residual: the tensor's modes, then the new ones with a minus sign
     amplitudes: list[float] = []
     while len(amplitudes) < len(tensor):
@@ -149,7 +151,7 @@ def compress(tensor: Tensor, tol: float, weights: Sequence[Array]) -> Tensor:
         if amplitude <= tol * amplitudes[0]:
             found = [-rest[0][len(tensor) :], *(core[len(tensor) :] for core in rest[1:])]
             space, *factors = (new @ basis for new, basis in zip(found, bases, strict=True))
-            return Tensor(space, [f / root for f, root in zip(factors, roots, strict=True)])
+            return Tensor(space, factors)
     return tensor
 
 

@@ -108,7 +108,6 @@ def train_collocated(
     """
     start = time.perf_counter()
     grids = [collocation_grid(p) for p in system.dofs.parameters]
-    on_grids = [_weights(p, grid) for p, grid in zip(system.dofs.parameters, grids, strict=True)]
     size = method.size if isinstance(method, Clustered) else 1
     active = np.linspace(*method.bounds, method.points) if isinstance(method, Clustered) else None
     clusters = [port[i : i + size] for port in ports for i in range(0, len(port), size)]
@@ -120,25 +119,7 @@ def train_collocated(
         check_corners(factorisation)
         operator = system.operator.coefficients.on_grids(grids)
         for cluster in problems[comm.rank :: comm.size]:
-            rhs = _right_hand_side(system, grids, operator, cluster, active)
-            extra = [
-                np.ones((len(system.operator.coefficients.weights), t.shape[1]))
-                for t in rhs.factors[len(grids) :]
-            ]
-            tensor = enrich(
-                factorisation,
-                operator + extra,
-                rhs,
-                _starts(grids, cluster, active),
-                method.enrichment_tol,
-            )
-            weights = [*on_grids, *(np.ones(table.shape[1]) for table in extra)]
-            kept = (
-                compress(tensor, method.compression_tol, weights)
-                if method.compression_tol
-                else tensor
-            )
-            solved.append((kept, len(tensor)))
+            solved.append(_solve(factorisation, grids, operator, cluster, active, method))
             bar.update(comm.size)
     shares = [broadcast(comm, solved, rank) for rank in range(comm.size)]
     solved = [shares[i % comm.size][i // comm.size] for i in range(len(problems))]
@@ -157,23 +138,45 @@ def train_collocated(
     return modes, report
 
 
+def _solve(
+    factorisation: Factorisation,
+    grids: list[Array],
+    operator: list[Array],
+    cluster: Array,
+    active: Array | None,
+    method: Nodal | Clustered,
+) -> tuple[Tensor, int]:
+    """One local problem's modes after compression, and how many there were before."""
+    system = factorisation.system
+    rhs = _right_hand_side(system, grids, operator, cluster, active)
+    # With the roots of the quadrature weights in the factors, plain sums are integrals.
+    roots = [np.sqrt(_weights(p, g)) for p, g in zip(system.dofs.parameters, grids, strict=True)]
+    flat = [np.ones(table.shape[1]) for table in rhs.factors[len(grids) :]]
+    products = len(system.operator.coefficients.weights)
+    tables = operator + [np.tile(ones, (products, 1)) for ones in flat]
+    starts = _starts(roots, cluster, active)
+    tensor = enrich(factorisation, tables, rhs.scaled(roots + flat), starts, method.enrichment_tol)
+    kept = compress(tensor, method.compression_tol) if method.compression_tol else tensor
+    return kept.scaled([1 / root for root in roots] + flat), len(tensor)
+
+
 def _weights(parameter: Parameter, grid: Array) -> Array:
     """Quadrature weights in which a wide positive range counts half by length, half by decades.
 
-    By length alone, compression would give up the lowest decade, which has few points.
+    By length alone, the thresholds would give up the lowest decade, which has few points.
     """
     measures = [grid, np.log(grid)] if spans_decades(parameter) else [grid]
     return np.mean([np.gradient(measure) / np.ptp(measure) for measure in measures], axis=0)
 
 
-def _starts(grids: list[Array], cluster: Array, active: Array | None) -> list[list[Array]]:
+def _starts(roots: list[Array], cluster: Array, active: Array | None) -> list[list[Array]]:
     """First guesses for the alternating directions.
 
     In a parameter it is a ramp, since a constant is orthogonal to data that is odd. The solution
     is affine in a cluster's values, so each of them gets a guess that is linear in it alone:
     modes that mix them would leave products of interface values that are not there.
     """
-    ramps = [np.linspace(0.5, 1.5, len(grid)) for grid in grids]
+    ramps = [root * np.linspace(0.5, 1.5, len(root)) for root in roots]
     if active is None or not len(cluster):
         return [ramps]
     guesses = range(len(cluster) + (active[0] != -active[-1]))

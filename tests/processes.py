@@ -1,0 +1,90 @@
+"""Running code in other processes and under mpirun, always with a time-out."""
+
+import functools
+import inspect
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+TIMEOUT = 300
+
+
+def environment(**changes):
+    """This process's, without what ties it to an MPI job of its own."""
+    own = ("PMI", "HYDRA_", "OMPI_COMM", "OMPI_UNIVERSE", "OMPI_APP", "OMPI_MCA_ess", "PYTEST_")
+    variables = {k: v for k, v in os.environ.items() if not k.startswith(own)}
+    variables |= {
+        "PYTHONPATH": os.pathsep.join(str(ROOT / f) for f in ("", "demos", "benchmarks", "tests"))
+        + os.pathsep
+        + variables.get("PYTHONPATH", ""),
+        # There may be more ranks than cores.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "PRTE_MCA_hwloc_default_binding_policy": "none",
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    }
+    return {k: str(v) for k, v in (variables | changes).items() if v is not None}
+
+
+def start(*arguments, ranks=None, env=None, python=sys.executable, **streams):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks else []
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
+    return subprocess.Popen(
+        [*launcher, str(python), *map(str, arguments)],
+        env=environment(**env or {}),
+        stdin=subprocess.DEVNULL,
+        text=True,
+        start_new_session=True,
+        **streams,
+    )
+
+
+def finish(process, timeout=TIMEOUT):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGTERM)
+        pytest.fail(f"no end after {timeout} s:\n{process.communicate()}")
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def python(*arguments, **options):
+    """Run Python, require success, and return what it printed."""
+    done = finish(start(*arguments, **options))
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def call(function, *arguments, ranks, **options):
+    """Call a test module's function on every rank. A failure on one rank ends all."""
+    module = function.__module__
+    code = (
+        "from mpi4py import MPI; import dolfinx\n"
+        "dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS['timeout'] = (300, '')\n"
+        f"import {module}, inspect; inspect.unwrap({module}.{function.__name__})(*{arguments!r})\n"
+        f"assert MPI.COMM_WORLD.allreduce(1) == {ranks}"
+    )
+    return python("-m", "mpi4py", "-c", code, ranks=ranks, **options)
+
+
+def on_ranks(*counts):
+    """Makes a test of a function without arguments, run under mpirun with each of these counts."""
+
+    def decorate(function):
+        @pytest.mark.parametrize("ranks", counts)
+        def test(ranks):
+            call(function, ranks=ranks)
+
+        functools.update_wrapper(test, function, updated=())
+        test.__signature__ = inspect.signature(test, follow_wrapped=False)
+        return test
+
+    return decorate

@@ -1,0 +1,69 @@
+"""Each demo runs as a user would run it, and what it prints is right."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import paper
+import pytest
+from cases import require_gmsh
+from processes import ROOT, python
+
+ERROR = r"error (\S+) against a monolithic solve"
+# For each demo: a pattern in what it prints, and the range of the number in it.
+DEMOS = {
+    "poisson": {ERROR: (0, 1e-6), r"mu = 3: L2 error (\S+)": (9.06e-3, 9.08e-3)},
+    "graetz": {ERROR: (0, 1e-6)},
+    "thermal": {ERROR: (0, 1e-6), r"inlet temperature (\S+)": (3.58348, 3.58349)},
+    "thermal_block": {ERROR: (0, 1e-5)},
+    "le1": {ERROR: (0, 1e-6), r"= (\S+) MPa": (0.99 * 92.7, 1.01 * 92.7)},
+    "heat_sink": {ERROR: (0, 1e-5)},
+    "elastic_lattice": {ERROR: (0, 1e-6), r"(\d+) iterations in": (1, 40)},
+    "inverse": {r"within (\S+)% of the truth": (0, 0.5)},
+    "monte_carlo": {r"median (\S+)": (1.5, 10)},
+}
+
+
+def check(name, out):
+    for pattern, (low, high) in DEMOS[name].items():
+        found = re.findall(pattern, out)
+        assert found and all(low <= float(number) <= high for number in found), out
+    assert Path(f"results/{name}.png").stat().st_size > 5000
+
+
+def test_every_demo_is_listed():
+    assert {p.stem[5:] for p in (ROOT / "demos").glob("demo_*.py")} == {*DEMOS, "first"}
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_demo(name, capsys, monkeypatch):
+    if name == "le1":
+        require_gmsh()
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "demos" / f"demo_{name}.py"), run_name="__main__")
+    check(name, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("name", ["thermal", "heat_sink"])
+def test_demo_under_mpirun(name):
+    check(name, python(ROOT / "demos" / f"demo_{name}.py", ranks=2))
+
+
+@pytest.mark.parametrize("title", paper.PUBLISHED)
+def test_the_papers_comparison_on_coarse_grids(title):
+    Path("results").mkdir()
+    case = getattr(paper, f"run_{title.lower()}")(quick=True)
+    for label, (published, _) in paper.PUBLISHED[title].items():
+        for surrogate, theirs in zip(case.surrogates[label], published, strict=True):
+            ours = paper.counts(surrogate)
+            assert ours[:3] == theirs[:3]
+            if label == "Nodal" and title != "Graetz":
+                assert ours[3:] == pytest.approx(theirs[3:], rel=0.3)
+    if title == "Poisson":
+        for mu, published in ((3, 9.07e-3), (30, 3.27e-3)):
+            assert [e for _, e in case.online[mu].values()] == pytest.approx([published] * 5, 0.01)
+    else:
+        assert all(wrong < 1e-2 for _, wrong in case.online.values())
+        assert case.online[paper.BLOCK][1] < 1e-6
+    assert "| Monolithic |" in case.text and Path(f"results/paper-{title.lower()}.png").exists()

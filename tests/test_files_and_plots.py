@@ -1,0 +1,68 @@
+"""What ParaView and matplotlib are given."""
+
+from pathlib import Path
+
+import cases
+import matplotlib.pyplot as plt
+import meshio
+import numpy as np
+import pytest
+from models import benchmark, chain, rod
+
+import dolfinx_ddpgd as ddpgd
+
+# Simplices that tile each of VTK's cells, if its corners are in VTK's order.
+TILES = {
+    "quad": [[0, 1, 2], [0, 2, 3]],
+    "hexahedron": [[0, 6, a, b] for a, b in [(1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1)]],
+}
+
+
+def volume(written, dim):
+    total = 0.0
+    for block in written.cells:
+        corners = written.points[block.data[:, TILES.get(block.type, [range(dim + 1)])], :dim]
+        edges = corners[:, :, 1:] - corners[:, :, :1]
+        total += np.abs(np.linalg.det(edges)).sum() / [1, 2, 6][dim - 1]
+    return total
+
+
+@pytest.mark.parametrize(("cell", "degree", "n"), cases.ELEMENTS)
+def test_files_tile_the_domain_and_hold_the_field(cell, degree, n):
+    problem = cases.graded(cell, degree, n)
+    solution = ddpgd.decompose(**problem).solve([3])
+    dim = len(problem["outputs"]["probe"])
+    for name in ("u.xdmf", "u.vtu"):
+        solution.write(name)
+        written = meshio.read(name)
+        assert volume(written, dim) == pytest.approx(1)
+        np.testing.assert_allclose(written.point_data["u"].ravel(), solution.at(written.points))
+    figure = solution.plot()
+    figure.savefig("u.png")
+    assert figure.axes[0].has_data()
+    plt.close(figure)
+
+
+def test_the_physical_shape_is_written_and_drawn():
+    solution = benchmark("graetz").solve({"mu1": 1e4, "mu2": 3.5})
+    solution.write("u.xdmf")
+    assert meshio.read("u.xdmf").points[:, 0].max() == pytest.approx(4.5)
+    assert solution.plot().axes[0].get_xlim() == pytest.approx((0, 4.5))
+
+
+def test_vector_fields():
+    solution = ddpgd.decompose(**cases.steel_in_millimetres()).solve([2e11, 0.3])
+    solution.write("u.vtu")
+    written = meshio.read("u.vtu")
+    np.testing.assert_allclose(written.point_data["u"], solution.at(written.points))
+    drawn = solution.plot(component=2).axes[0].collections[0]
+    assert drawn.get_clim()[1] == pytest.approx(written.point_data["u"][:, 2].max())
+
+
+def test_a_field_never_overwrites_a_model():
+    model = chain(rod())
+    model.save("rods.h5")
+    before = Path("rods.h5").read_bytes()
+    with pytest.raises(ValueError, match="would overwrite the saved model"):
+        model.solve([1, 2, 3]).write("rods.xdmf")
+    assert Path("rods.h5").read_bytes() == before

@@ -1,0 +1,206 @@
+"""Saved files, and checkpoints."""
+
+import hashlib
+import json
+import resource
+import shutil
+from pathlib import Path
+
+import demo_graetz
+import demo_thermal
+import demo_thermal_block
+import exchange
+import h5py
+import numpy as np
+import pytest
+from common import error
+from models import benchmark, chain, rod
+from processes import ROOT, finish, python, start
+
+import dolfinx_ddpgd as ddpgd
+from dolfinx_ddpgd._storage import RECORDS
+
+FORMAT_1 = ROOT / "tests" / "data" / "format-1"
+WITHOUT_DOLFINX = "import sys; sys.modules.update(dolfinx=None, ufl=None, basix=None, ffcx=None)\n"
+
+
+@pytest.fixture
+def saved():
+    return Path(shutil.copy(FORMAT_1 / "chain.h5", "model.h5"))
+
+
+def test_files_of_format_1_open():
+    exchange.load(FORMAT_1)
+    kinds = set()
+    for path in FORMAT_1.glob("*.h5"):
+        with h5py.File(path) as file:
+            assert file.attrs["version"] == 1
+            kinds |= {record["type"] for record in json.loads(file["manifest"][:].tobytes())}
+    assert kinds == set(RECORDS)
+
+
+@pytest.mark.parametrize(("saving", "loading"), [(2, 1), (1, 3)])
+def test_other_numbers_of_ranks(saving, loading):
+    python(ROOT / "tests" / "exchange.py", "save", "files", ranks=saving)
+    out = python(ROOT / "tests" / "exchange.py", "load", "files", ranks=loading)
+    assert out.count("gives what it gave") == 4 * loading
+
+
+def test_a_file_needs_no_dolfinx():
+    model, values = benchmark("graetz"), {"mu1": 1.3e4, "mu2": 3.5}
+    model.save("model.h5")
+    code = (
+        f"import dolfinx_ddpgd as d; s = d.load('model.h5').solve({values})\n"
+        "s.write('u.xdmf'); s.plot().savefig('u.png'); print(s.at([[4.4, 0.05]])[0])"
+    )
+    out = python("-c", WITHOUT_DOLFINX + code)
+    assert float(out) == pytest.approx(model.solve(values).at([[4.4, 0.05]])[0], rel=1e-12)
+    assert Path("u.xdmf").exists() and Path("u.png").exists()
+    assert error(ddpgd.load("model.h5").solve(values), demo_graetz.reference(values)) < 1e-6
+
+
+def test_a_decomposed_model_with_full_order_parts():
+    problem = demo_thermal_block.problem(24, 3)
+    model, values = ddpgd.decompose(**problem).train(tol=1e-5), np.geomspace(0.1, 10, 9)
+    model.save("model.h5")
+    loaded = ddpgd.load("model.h5")
+    assert loaded.summary() == model.summary() and "full order (with 4" in loaded.summary()
+    V = problem["a"].arguments()[0].ufl_function_space()
+    assert error(loaded.solve(values), model.solve(values).function(V)) < 1e-12
+
+
+def test_loaded_parts_in_a_new_layout():
+    benchmark("thermal").save("model.h5")
+    parts = {part.name: part for part in ddpgd.load("model.h5").parts}
+    parts["cross"].save("cross.h5")
+    model = demo_thermal.lattice(parts | {"cross": ddpgd.load("cross.h5")}, 4)
+    values = {f"k{i + 1}": k for i, k in enumerate(np.geomspace(0.05, 10, 16))}
+    assert error(model.solve(values), demo_thermal.reference(values)) < 1e-6
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_write_that_fails_leaves_the_old_file(saved, killed):
+    """A limit on the size of files fails a write halfway, or kills the writer."""
+    before = saved.read_bytes()
+    code = (
+        "import dolfinx_ddpgd as d, resource, signal; model = d.load('model.h5')\n"
+        f"signal.signal(signal.SIGXFSZ, signal.{'SIG_DFL' if killed else 'SIG_IGN'})\n"
+        "resource.setrlimit(resource.RLIMIT_CORE, (0, 0))\n"
+        f"resource.setrlimit({resource.RLIMIT_FSIZE}, ({len(before) // 2},) * 2)\n"
+        "model.save('model.h5')"
+    )
+    done = finish(start("-c", code))
+    assert done.returncode < 0 if killed else "File too large" in done.stderr
+    assert saved.read_bytes() == before
+    assert killed or list(Path().iterdir()) == [saved]
+
+
+def test_damage_is_refused_or_harmless(saved):
+    whole, rng = saved.read_bytes(), np.random.default_rng(0)
+    expected = exchange.results(ddpgd.load(saved))
+    for cut in (0, 7, 100, len(whole) // 2, len(whole) - 1):
+        saved.write_bytes(whole[:cut])
+        with pytest.raises(ValueError, match=r'"model.h5" is (damaged or cut|not a dolfinx_ddpgd)'):
+            ddpgd.load(saved)
+    refused = 0
+    for at in [*rng.integers(2100, size=100), *rng.integers(len(whole), size=50)]:
+        saved.write_bytes(whole[:at] + bytes([whole[at] ^ 0x10]) + whole[at + 1 :])
+        try:
+            loaded = ddpgd.load(saved)
+        except ValueError as reason:
+            refused += str(reason).startswith('"model.h5" is')
+        else:  # HDF5 leaves some bytes unused
+            assert exchange.results(loaded) == expected
+    assert refused > 60
+
+
+def foreign(file):
+    del file.attrs["format"]
+
+
+def newer(file):
+    file.attrs["version"] = 2
+
+
+def huge_pool(file):
+    del file["floats"]
+    file.create_dataset("floats", (10**13,), "<f8", chunks=(1024,))
+
+
+def outside_link(file):
+    del file["floats"]
+    file["floats"] = h5py.ExternalLink("other.h5", "floats")
+
+
+def with_manifest(old, new):
+    def change(file):
+        text = file["manifest"][:].tobytes().replace(old, new, 1)
+        del file["manifest"]
+        file["manifest"] = np.frombuffer(text, "u1")
+        pools = text + file["floats"][:].tobytes() + file["integers"][:].tobytes()
+        file.attrs["sha256"] = np.bytes_(hashlib.sha256(pools).hexdigest())
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (foreign, "an HDF5 file of another program"),
+        (newer, "format version 2, newer .* upgrade"),
+        (huge_pool, "more than the file holds"),
+        (outside_link, 'no dataset "floats" of its own'),
+        (with_manifest(b'"shape": [', b'"shape": [1000000000000, '), "more than the file holds"),
+        (with_manifest(b'"type": "Grid"', b'"type": "eval"'), "damaged"),
+    ],
+)
+def test_refused_by_name(saved, change, message):
+    with h5py.File(saved, "r+") as file:
+        change(file)
+    with pytest.raises(ValueError, match=f'"model.h5" .*{message}'):
+        ddpgd.load(saved)
+
+
+def seconds(model):
+    """A part's training time tells whether it was trained again."""
+    return [part.report.seconds for part in model.parts]
+
+
+def two_rods(high=10.0):
+    second = rod(cells=(5, 3), high=high).place(translate=(0.8, 0), fixed={"right": 1})
+    return ddpgd.Model([rod().place(fixed={"left": 0}), second])
+
+
+def test_training_resumes():
+    first = seconds(two_rods().train(checkpoint="kept"))
+    assert seconds(two_rods().train(checkpoint="kept")) == first
+    files = sorted(Path("kept").iterdir())
+    files[0].write_bytes(files[0].read_bytes()[:500])
+    again = two_rods().train(checkpoint="kept")
+    assert len(set(seconds(again)) & set(first)) == 1
+    assert again.validate(two_rods()).max_error < 1e-6
+
+
+def test_a_changed_part_is_not_taken_from_a_checkpoint():
+    first = seconds(two_rods().train(checkpoint="kept"))
+    wider = seconds(two_rods(11.0).train(checkpoint="kept"))
+    assert wider[0] == first[0] and wider[1] != first[1]
+    for settings in ({"tol": 1e-7}, {"method": ddpgd.Nodal()}):
+        assert not set(seconds(two_rods().train(checkpoint="kept", **settings))) & set(first)
+    stretched = chain(rod(size=1 + 1e-9)).train(checkpoint="kept")
+    assert not set(seconds(stretched)) & set(first)
+
+
+def test_an_interrupted_run_keeps_its_finished_parts():
+    code = (
+        "import os, pathlib, threading, time, models\n"
+        "def kill():\n"
+        "    while not list(pathlib.Path().glob('kept/*.h5')): time.sleep(0.001)\n"
+        "    os.kill(os.getpid(), 9)\n"
+        "threading.Thread(target=kill).start()\n"
+        "models.untrained('thermal').train(checkpoint='kept')"
+    )
+    assert finish(start("-c", code)).returncode == -9
+    finished = [ddpgd.load(path).report.seconds for path in Path("kept").glob("*.h5")]
+    model = demo_thermal.lattice(demo_thermal.blocks()).train(checkpoint="kept")
+    assert finished and set(finished) <= set(seconds(model))
