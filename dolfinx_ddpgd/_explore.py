@@ -78,8 +78,9 @@ class Explorer:
         seconds = time.perf_counter() - begun
         if atlas.moves:
             self.field.remove()
-            self._axes.ignore_existing_data_limits = True
             self.field = self._axes.tripcolor(*points.T, cells, scalar, shading="gouraud")
+            low, high = points.min(axis=0), points.max(axis=0)
+            self._axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         self.field.set(array=scalar, clim=(scalar.min(), scalar.max()), visible=True)
         self._bar.update_normal(self.field)
         outputs = [f"{name} = {value:.5g}" for name, value in list(solution.outputs.items())[:3]]

@@ -107,9 +107,10 @@ class Online:
             for group in self.engine.groups:
                 for start in range(0, len(group.members), _BATCH):
                     members = group.members[start : start + _BATCH]
-                    field = refined.atlas.fields(members, better)
+                    own = self.atlas.owned(group.part)
+                    field = refined.atlas.fields(members, better)[:, own]
                     size = max(size, largest(field))
-                    field -= self.atlas.fields(members, coupled)
+                    field -= self.atlas.fields(members, coupled)[:, own]
                     difference = max(difference, largest(field))
         difference, size = np.max(self.comm.allgather((difference, size)), axis=0)
         separation = max(part.solver.dofs.separation_error for part in self.structure.parts)

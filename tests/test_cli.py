@@ -7,6 +7,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+from demo_thermal import reference
 from models import benchmark, rod_arguments
 from processes import finish, python, start
 from test_storage import FORMAT_1
@@ -128,8 +129,7 @@ def test_sliders_move_the_field():
     explorer.sliders["k7"].set_val(-1)  # its logarithm
     values = explorer.values
     assert (values["k1"], values["k7"]) == (2, pytest.approx(0.1))
-    inlet = benchmark("thermal").solve(values).outputs["b7.inlet"]
-    assert explorer.field.get_array().max() == pytest.approx(inlet, rel=0.01)
+    assert explorer.field.get_array().max() == pytest.approx(reference(values).x.array.max())
 
 
 def test_sliders_move_the_shape():

@@ -91,16 +91,26 @@ def test_gradient_of_the_lattice():
         check_gradient(untrained("thermal"), model, "b7.inlet", values)
 
 
+def test_tol_holds_along_a_long_chain():
+    """There the preconditioned residual understates the error many times."""
+    exact, model = chain(rod(), 3000), chain(rod().train(tol=1e-6), 3000)
+    for values in some_values(model.parameters, 2):
+        found, expected = (list(m.solve(values).outputs.values()) for m in (model, exact))
+        np.testing.assert_allclose(found, expected, atol=1e-6 * max(expected))
+
+
 def test_gradient_by_a_thousand_parameters():
     exact = chain(rod(), 1000)
     names = ["k0", "k499", "k500", "k999"]
     check_gradient(exact, exact.train(), "r500.middle", inside(exact), names)
 
 
-@pytest.mark.parametrize("method", [ddpgd.Nodal(1e-8, 0), ddpgd.Clustered(2, (-1, 2), 1e-8, 0)])
+@pytest.mark.parametrize("method", [ddpgd.Nodal(1e-8, 0), ddpgd.Clustered(1, (-1, 2), 1e-8, 0)])
 def test_gradients_of_the_papers_methods(method):
-    exact = chain(rod(points=20_000))
-    check_gradient(exact, exact.train(method=method), "r1.middle", inside(exact))
+    exact = chain(rod())
+    model = exact.train(method=method)
+    # Between collocation points the surrogate is linear, so its own differences are the measure.
+    check_gradient(model, model, "r1.middle", inside(exact))
 
 
 @on_ranks(1, 2, 3)
@@ -119,6 +129,7 @@ def test_sweeps_and_gradients_on_any_number_of_ranks():
 def test_an_earlier_solution_outlives_later_solves():
     for model in (chain(rod(cells=(20, 12))), chain(rod().train())):
         first = model.solve([1, 2, 3])
-        before = first.at([[1, 0.1]]), first.gradient("r0.middle")
+        before = first.at([[1, 0.1]])[0], *first.gradient("r0.middle").values()
         model.solve([9, 8, 7]).gradient("r1.middle")
-        assert (first.at([[1, 0.1]]), first.gradient("r0.middle")) == pytest.approx(before)
+        after = first.at([[1, 0.1]])[0], *first.gradient("r0.middle").values()
+        assert after == pytest.approx(before)

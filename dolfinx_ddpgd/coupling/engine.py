@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, largest
 from .._errors import ConvergenceError
 from .._parallel import Comm, summed, together
 from .._petsc import Options, PETSc, options_for
@@ -18,6 +18,7 @@ from .preconditioner import TwoLevel
 from .structure import Structure
 
 _NEWTON_STEPS = 20
+_FEW = 16  # placements, among which the residual is always close to the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class Engine:
 
     @cached_property
     def rtol(self) -> float:
-        """GMRES's default. The preconditioned residual is close to the error itself."""
+        """GMRES's default, before it is calibrated."""
         if self.structure.tol:
             return float(np.clip(self.structure.tol / 20, 1e-13, 1e-6))
         reports = [part.report for part in self.structure.parts if part.report is not None]
@@ -144,6 +145,8 @@ class Engine:
                 del self._krylovs[next(iter(self._krylovs))]
             owned = self.arrangement.owned
             self._krylovs[key] = Krylov(self.comm, owned.stop - owned.start, self.rtol, options)
+            if self._krylovs[key].preconditioned and "ksp_rtol" not in options:
+                self._calibrate(self._krylovs[key], given)
         krylov = self._krylovs[key]
         if self._bound is not states:
             self._bound = None
@@ -154,6 +157,24 @@ class Engine:
             self.preconditioner.bind(states)
             self._preconditioned = states
         return krylov
+
+    def _calibrate(self, krylov: Krylov, given: Options | None) -> None:
+        """Tighten the tolerance where the residual understates the error, as in a long chain."""
+        if len(self.structure.widths) <= _FEW or self._like or not self._linear:
+            return
+        if krylov.rtol <= 1e-12:
+            return
+        values = self.structure.box.sample(np.random.default_rng(0), 1)[0]
+        try:
+            first = self.solve(values, given)
+            residual = krylov.residual()
+            second = self.solve(values, given, first.traces, 1e-3)
+        except (ValueError, ConvergenceError):
+            return  # the caller's own values may fare better, and will be reported if not
+        sizes = largest(second.traces - first.traces), largest(second.traces)
+        error, size = np.max(self.comm.allgather(sizes), axis=0)
+        if error > 1e-10 * size:
+            krylov.rtol = max(krylov.rtol * min(5 * residual * size / error, 1.0), 1e-12)
 
     def _krylov_solve(
         self, krylov: Krylov, values: Array, rhs: Array, transpose: bool, rtol: float | None

@@ -102,6 +102,11 @@ class Atlas:
         self.evaluate(self.whole_view(index), members, coupled, out)
         return out
 
+    def owned(self, index: int) -> Array | slice:
+        """The dofs of a part from which the model's field is read."""
+        whole = self.structure.whole
+        return slice(None) if whole is None else whole.dof[whole.part == index]
+
     def probe(self, points: Array, values: Array) -> Probe:
         """The field at physical points, component by component."""
         return Probe(self, self.locate(points, values), len(points) * self.structure.components)

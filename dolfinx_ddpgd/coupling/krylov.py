@@ -93,6 +93,10 @@ class Krylov:
             )
         return np.array(self._x.array_r), ksp.its
 
+    def residual(self) -> float:
+        """The last preconditioned residual's norm over the solution's."""
+        return float(self._ksp.norm / (self._x.norm() or 1.0))
+
     def amplification(self) -> float:
         """The last solution's norm over its right-hand side's."""
         return float(self._x.norm() / (self._b.norm() or 1.0))

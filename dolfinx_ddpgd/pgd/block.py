@@ -180,6 +180,10 @@ class _Greedy:
         worst = max(worst, min(history[-3:]) if _stalled(history) else 0.0, np.finfo(float).eps)
         if not worst <= tol:
             raise self.failure(worst, tol, "round-off allows no better; raise tol")
+        # With several parameters the checks leave gaps, in which the spare modes must gain too.
+        for _ in range(working // 2 if len(self.varied) > 1 and not _stalled(history) else 0):
+            if self.add_mode(self.worst_points()[0]) <= max(working_error / _SPARE, _ROUND_OFF):
+                break
         return self.expansion(working)
 
     def expansion(self, working: int) -> Expansion:
