@@ -30,6 +30,11 @@ def timed(function, *arguments, **keywords):
     return time.perf_counter() - start, result
 
 
+def median_time(function, inputs):
+    """The median seconds of a call, over these inputs."""
+    return np.median([timed(function, given)[0] for given in inputs])
+
+
 class Monolithic:
     """MUMPS through PETSc, analysis kept. Only the factorisation and the solve are timed."""
 

@@ -8,9 +8,6 @@ Each cell is ours, with the paper's value in square brackets.
 
 import sys
 from dataclasses import dataclass
-from pathlib import Path
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
 
 import demo_graetz as graetz
 import demo_poisson as poisson

@@ -1,0 +1,35 @@
+"""Speed and memory, beside what a user would pick instead. See docs/performance.md.
+
+    make bench                        everything
+    make bench ARGS="lattices block"  some sections
+
+Every rank has one thread, every timed solve has new parameter values, and times are medians.
+"""
+
+import sys
+
+import bench_block
+import bench_lattice
+import bench_pymor
+import bench_training
+from measure import RESULTS, hardware, one_thread, timed
+
+SECTIONS = {
+    "lattices": bench_lattice.lattices,
+    "profile": bench_lattice.profile,
+    "gradients": bench_lattice.gradients,
+    "elastic": bench_lattice.elastic,
+    "training": bench_training.run,
+    "block": bench_block.run,
+    "pymor": bench_pymor.run,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"unknown section {', '.join(unknown)}; there are {', '.join(SECTIONS)}")
+    one_thread()
+    RESULTS.mkdir(exist_ok=True)
+    seconds, texts = timed(lambda: [SECTIONS[name]() for name in sys.argv[1:] or SECTIONS])
+    closing = f"{hardware()} The whole run took {seconds:.0f} s."
+    (RESULTS / "bench.md").write_text("\n".join([*texts, closing, ""]))
+    print(closing, f"The tables are in {RESULTS}/bench.md.")

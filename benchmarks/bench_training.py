@@ -1,0 +1,53 @@
+"""The offline phase: block PGD beside the paper's method, and beside monolithic solves."""
+
+from mpi4py import MPI
+
+import demo_thermal as thermal
+import numpy as np
+from measure import Monolithic, duration, on_ranks, one_thread, report, table, timed
+
+import dolfinx_ddpgd as ddpgd
+
+PAPER_GRID = 9951
+
+
+def nodal():
+    part = thermal.block("cross", PAPER_GRID)
+    MPI.COMM_WORLD.barrier()
+    return timed(part.train, method=ddpgd.Nodal())[0]
+
+
+def run():
+    a, L, bcs, set_conductivities = thermal.whole_problem(3)
+    set_conductivities(list(thermal.PAPER.values()))
+    baseline = Monolithic(a, L, bcs)
+    # Each timing has fresh subdomains, which have cached nothing.
+    rounds = [
+        (
+            timed(thermal.block("cross").train, tol=1e-6)[0],
+            nodal(),
+            sum(timed(part.train, tol=1e-6)[0] for part in thermal.blocks().values()),
+            timed(thermal.lattice(thermal.blocks()).train, tol=1e-6)[0],
+            np.median([baseline.solve() for _ in range(9)]),
+            *on_ranks(1, __file__),
+            *on_ranks(2, __file__),
+        )
+        for _ in range(5)
+    ]
+    block, paper, four, model, monolithic, one, two = np.median(rounds, axis=0)
+    return table(
+        "Training",
+        ["What", "Time", "Ratio"],
+        [
+            ["Four-port block, `Nodal`", duration(paper), ""],
+            ["The same, block PGD", duration(block), f"{paper / block:.0f}x faster"],
+            ["`Nodal` on 2 ranks", duration(two), f"{one / two:.2f}x faster than on 1"],
+            ["All four blocks", duration(four), f"{four / monolithic:.0f} monolithic 3 x 3 solves"],
+            ["The same by `Model.train`", duration(model), f"{model / monolithic:.0f} of those"],
+        ],
+    )
+
+
+if __name__ == "__main__":
+    one_thread()
+    report(nodal())
