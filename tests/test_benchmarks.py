@@ -156,6 +156,21 @@ def test_iterations_do_not_grow_with_the_lattice(n, most):
         assert error(solution, thermal.reference(values)) < 1e-6
 
 
+@on_ranks(1, 3)
+def test_the_coarse_solver_of_large_structures():
+    """Any fault in it would cost iterations. Here the transpose must be right too."""
+    model = thermal.lattice({part.name: part for part in benchmark("thermal").parts}, 33)
+    values = np.random.default_rng(0).uniform(0.1, 9, 33**2)
+    solution, (inlet,) = model.solve(values), model.output_names
+    assert solution.iterations <= 6
+    slope = np.array(list(solution.gradient(inlet).values())) @ values
+    limited = {"ksp_rtol": 1e-11, "ksp_max_it": 9}
+    up, down = (
+        model.solve(values * s, petsc_options=limited).outputs[inlet] for s in (1.001, 0.999)
+    )
+    assert slope == pytest.approx((up - down) / 0.002, rel=1e-5)
+
+
 @on_ranks(2, 3)
 def test_any_number_of_ranks():
     for name, values, largest, rows in INDEPENDENT:

@@ -9,6 +9,8 @@ from .._arrays import Array, distinct_rows, grouped, offsets
 from .._parallel import Comm
 from .structure import Structure
 
+_LEAF = 12  # placements in the smallest clusters
+
 
 @dataclass(frozen=True)
 class Group:
@@ -85,6 +87,23 @@ class Arrangement:
         """The ``(n, c)`` interface values of some placements of one part."""
         return whole[self.start[placements, None] + np.arange(self.structure.widths[placements[0]])]
 
+    def clusters(self) -> list[Array]:
+        """Nested labels that gather the placements into compact sets, up to one for each rank."""
+        sets, levels = [members for _, members in grouped(self.rank)], []
+        while True:
+            levels.append(np.empty(len(self.rank), np.int64))
+            for members in sets:
+                levels[-1][members] = members[0]
+            most = max(map(len, sets))
+            if most <= _LEAF:
+                return levels[::-1]
+            while any(len(members) > max(most / 3, _LEAF) for members in sets):
+                sets = [
+                    piece
+                    for members in sets
+                    for piece in _halves(self.structure.centres, members, max(most / 3, _LEAF))
+                ]
+
     @cached_property
     def pairs(self) -> tuple[Array, Array, Array]:
         """Neighbouring placements ``(L, 2)``, the kinds of their two links, and the pair's kind.
@@ -117,6 +136,18 @@ class Arrangement:
         roles, pairs = np.full((2, len(counts), int(counts.max(initial=1))), -1)
         roles[placement, column], pairs[placement, column] = role[order], order // 2
         return roles, pairs
+
+
+def _halves(centres: Array, members: Array, most: float) -> list[Array]:
+    """Cuts a set that is too large at a wide gap near its middle, so that rows stay together."""
+    if len(members) <= most:
+        return [members]
+    along = centres[members, np.ptp(centres[members], axis=0).argmax()]
+    order = np.argsort(along, kind="stable")
+    near = np.arange(len(members) // 3, len(members) - len(members) // 3 + 1)
+    gaps = np.diff(along[order])[near - 1]
+    wide = near[gaps >= gaps.max() / 2]
+    return np.split(members[order], [wide[np.abs(wide - len(members) / 2).argmin()]])
 
 
 def _bisect(

@@ -55,7 +55,7 @@ class Probe:
             members, member = np.unique(entries.placement[at], return_inverse=True)
             dofs = np.flatnonzero(np.bincount(entries.dof[at]))
             if len(dofs) > solver.dofs.size // 2:
-                dofs, view = np.arange(solver.dofs.size), atlas.whole_view(index)
+                dofs, view = np.arange(solver.dofs.size), atlas.whole_view(index, often=True)
             else:
                 view = solver.view(selection(dofs, solver.dofs.size), len(members))
             columns[at] = size + member * len(dofs) + dofs.searchsorted(entries.dof[at])
@@ -79,15 +79,15 @@ class Atlas:
             [structure.whole.grid] if structure.whole else [p.body.grid for p in structure.parts]
         )
         self.moves = any(grid.motion is not None for grid in grids)
-        self._views: dict[int, View] = {}
+        self._views: dict[tuple[int, bool], View] = {}
 
-    def whole_view(self, index: int) -> View:
+    def whole_view(self, index: int, often: bool = False) -> View:
         """A part's view of all its dofs."""
-        if index not in self._views:
-            solver = self.structure.parts[index].solver
+        if (index, often) not in self._views:
+            solver, count = self.structure.parts[index].solver, len(self.structure.members[index])
             every = selection(np.arange(solver.dofs.size), solver.dofs.size)
-            self._views[index] = solver.view(every, len(self.structure.members[index]))
-        return self._views[index]
+            self._views[index, often] = solver.view(every, count, often)
+        return self._views[index, often]
 
     def evaluate(self, view: View, members: Array, coupled: Coupled, out: Array) -> None:
         """Write a view's functionals for some placements of its part."""

@@ -55,6 +55,7 @@ class InterfaceOperator:
             weights,
             (owned.stop - owned.start, len(self._read.array)),
         )
+        self._transposed = self._restriction.T
         self.views, self._spans = [], []
         for group in self.groups:
             solver, dofs = structure.parts[group.part].solver, read[group.part]
@@ -100,7 +101,7 @@ class InterfaceOperator:
 
     def cotangents(self, x: Array) -> list[Array]:
         """``R^T x`` for each group, shaped like the functionals of its view."""
-        return self._split(self._read.collect(self._restriction.T @ x))
+        return self._split(self._read.collect(self._transposed @ x))
 
     def _split(self, read: Array) -> list[Array]:
         pairs = zip(self.groups, self._spans, strict=True)

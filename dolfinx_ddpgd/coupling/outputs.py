@@ -102,8 +102,11 @@ class OutputMap:
         seeds, explicit = [], []
         for share in self._shares:
             state, group = solved.states[share.group], self._engine.groups[share.group]
-            seed = share.matrix[output].toarray().reshape(len(group.members), -1)
-            if seed.any():
+            matrix = share.matrix
+            row = slice(*matrix.indptr[output : output + 2])
+            if row.stop > row.start:
+                seed = np.bincount(matrix.indices[row], matrix.data[row], matrix.shape[1])
+                seed = seed.reshape(len(group.members), -1)
                 coefficients = share.outputs.terms.coefficients
                 terms = np.empty(seed.shape)
                 share.view.bind(state).evaluate(group.block(solved.traces), terms)

@@ -13,12 +13,12 @@ import scipy.sparse
 from .._arrays import Array, Sparse, blocks, from_entries, grouped, join, offsets, selection
 from ..pgd.protocol import View
 from .arrangement import Arrangement, Group
-from .coarse import DenseCoarse, SparseCoarse
+from .coarse import CondensedCoarse, DenseCoarse, SparseCoarse, direct_solver
 from .ghosts import Ghosted
 from .pairs import Pair
 from .structure import Structure
 
-_DENSE = 300
+_VERY_MANY = 1000  # placements
 
 
 class _PairInverse:
@@ -141,6 +141,7 @@ class TwoLevel:
         self._blocks = blocks(self._tested, [(*e.numbers.shape, 1) for e in self._elements])
         self._smoothed = np.zeros(arrangement.owned.stop - arrangement.owned.start)
         self._modes = self._prolongation(len(self._smoothed))
+        self._modes_transposed = self._modes.T
         self._products = [
             _product(e.matrices, group.block(self._smoothed), block[:, :, 0])
             for group, e, block in zip(self._groups, self._elements, self._blocks, strict=True)
@@ -154,11 +155,23 @@ class TwoLevel:
         columns = join([*(np.tile(n, n.shape[1]) for n in numbered), diagonal])
         self._entries = np.full(len(rows), -1.0)
         self._entry_blocks = blocks(self._entries, shapes)
-        self._solver: DenseCoarse | SparseCoarse
-        if comm.size == 1 and self.size <= _DENSE:
-            self._solver = DenseCoarse(self.size, rows, columns)
+        self._solver: DenseCoarse | SparseCoarse | CondensedCoarse
+        if len(arrangement.rank) >= _VERY_MANY and self.size <= 6 * len(arrangement.rank):
+            owners = [
+                np.repeat(group.members, n.shape[1] ** 2)
+                for group, n in zip(self._groups, numbered, strict=True)
+            ]
+            self._solver = CondensedCoarse(
+                comm,
+                share,
+                arrangement.clusters(),
+                np.repeat(ends[order], sizes[order], axis=0),
+                rows,
+                columns,
+                join([*owners, np.full(len(diagonal), -1)]),
+            )
         else:
-            self._solver = SparseCoarse(comm, len(diagonal), rows, columns)
+            self._solver = direct_solver(comm, share, self.size, rows, columns)
         self._usable = False
 
     def _prolongation(self, size: int) -> Sparse:
@@ -198,7 +211,7 @@ class TwoLevel:
         """``out = P^T x``."""
         x = x.copy()
         if self._usable:
-            correction = self._solver.solve(self._coarse.collect(self._modes.T @ x), True)
+            correction = self._solver.solve(self._coarse.collect(self._modes_transposed @ x), True)
             self._tested[:] = np.append(self._coarse.extend(correction), 0.0)[self._slots]
             for group, elements, block in zip(
                 self._groups, self._elements, self._blocks, strict=True

@@ -14,6 +14,7 @@ from .responses import Factored, Stacked, Unfolded
 from .system import Dofs
 
 _MANY = 24  # from this many placements on, matrix products beat a matrix for each
+_CHEAP_SVD = 5e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +84,8 @@ class BlockModes:
             data = boundary if data is None else np.concatenate([data, boundary], axis=1)
         return _State(values, theta, phi, data)
 
-    def view(self, rows: Sparse, count: int = 1) -> "_View":
-        return _View(self, rows, count)
+    def view(self, rows: Sparse, count: int = 1, often: bool = False) -> "_View":
+        return _View(self, rows, count, often)
 
     def refined(self) -> "BlockModes":
         interface, data = (replace(e, working=len(e.galerkin)) for e in (self.interface, self.data))
@@ -102,14 +103,17 @@ def restricted(modes: Array, rows: Sparse) -> Array:
 
 
 class _View:
-    def __init__(self, solver: BlockModes, rows: Sparse, count: int) -> None:
+    def __init__(self, solver: BlockModes, rows: Sparse, count: int, often: bool) -> None:
         dofs = solver.dofs
-        self.solver, self.factored = solver, count >= _MANY
+        self.solver = solver
         self.free, self.direct = rows[:, dofs.free], rows[:, dofs.interface]
         boundary = (dofs.dirichlet.vectors @ rows.T).toarray()
         self.data = np.vstack([restricted(solver.data.used[:, 0], self.free), boundary])
-        # A view of the whole field is applied once a solve, so it is not worth a copy of the modes.
+        # A view of the whole field is applied once a solve, so reading the modes is its cost.
+        # Their factors are smaller, but the SVDs pay only for many uses of a small part.
         self.whole = rows.shape[0] == dofs.size
+        cheap = solver.interface.used.size * len(dofs.interface) <= _CHEAP_SVD
+        self.factored = count >= _MANY or (often and cheap)
 
     @cached_property
     def modes(self) -> Array:
@@ -125,8 +129,8 @@ class _View:
     def bind(self, state: _State) -> Response:
         data = None if state.data is None else state.data.dot(self.data)
         if self.factored:
-            outer, inner, owner = self._factors
-            return Factored(outer, inner, state.phi[:, owner], data)
+            outer, inner, owner, middle = self._factors
+            return Factored(outer, inner, state.phi[:, owner], data, middle)
         if self.whole:
             return Unfolded(self.solver.interface.used, state.phi, self.free, self.direct, data)
         if len(self.modes) == 1:
@@ -152,17 +156,29 @@ class _View:
         return total + solver.operator.pull_back(values, np.asarray(by_theta))
 
     @cached_property
-    def _factors(self) -> tuple[Array, Array, Array]:
+    def _factors(self) -> tuple[Array, Array, Array, Array | None]:
         """Each varying mode by its SVD, less what cannot matter: later modes have low rank.
 
         The right factors stay in the mode's row space, so constants are still reproduced.
         """
-        outer, inner, owner = [self.modes[0].T], [np.zeros((0, self.modes.shape[2]))], []
+        (_, rows, width), amplitudes = self.modes.shape, self.solver.interface.amplitudes
+        negligible = self.solver.tol / 10
+        lefts, rights, owners = [np.zeros((0, rows))], [np.zeros((0, width))], []
         for m in range(1, len(self.modes)):
-            left, sizes, right = np.linalg.svd(self.modes[m], full_matrices=False)
-            effect = sizes * np.abs(left).max(axis=0, initial=0.0) * np.abs(right).sum(axis=1)
-            kept = effect * self.solver.interface.amplitudes[m] > self.solver.tol / 10
-            outer.append((left[:, kept] * sizes[kept]).T)
-            inner.append(right[kept])
-            owner.append(np.full(kept.sum(), m))
-        return np.vstack(outer), np.vstack(inner).T.copy(), join(owner)
+            left, right = _truncated(self.modes[m], negligible / max(amplitudes[m], 1e-300))
+            lefts.append(left.T)
+            rights.append(right)
+            owners.append(np.full(len(right), m))
+        left, right, owner, middle = np.vstack(lefts), np.vstack(rights), join(owners), None
+        if rows > 2 * len(left) > 0:  # on many rows, the modes share most of their left factors
+            reach = (amplitudes[owner] * np.abs(right).sum(axis=1))[:, None]
+            basis, middle = _truncated((left * reach).T, negligible)
+            left, middle = basis.T, middle.T / reach
+        return np.vstack([self.modes[0].T, left]), right.T.copy(), owner, middle
+
+
+def _truncated(matrix: Array, negligible: float) -> tuple[Array, Array]:
+    """``left @ right``: the SVD without the terms whose max norm, as operators, is negligible."""
+    left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
+    kept = sizes * np.abs(left).max(axis=0, initial=0.0) * np.abs(right).sum(axis=1) > negligible
+    return left[:, kept] * sizes[kept], right[kept]

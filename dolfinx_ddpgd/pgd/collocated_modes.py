@@ -64,7 +64,7 @@ class CollocatedModes:
         phi = product([np.ones((len(values), len(self.space))), *self.factors(values)[0]])
         return _State(values, phi, self.dofs.dirichlet.coefficients(values))
 
-    def view(self, rows: Sparse, count: int = 1) -> "_View":
+    def view(self, rows: Sparse, count: int = 1, often: bool = False) -> "_View":
         return _View(self, rows)
 
     def refined(self) -> BlockModes:

@@ -48,7 +48,7 @@ class FullOrder:
                 self.factorised(state, p)
         return state
 
-    def view(self, rows: Sparse, count: int = 1) -> "_View":
+    def view(self, rows: Sparse, count: int = 1, often: bool = False) -> "_View":
         return _View(self, rows)
 
     def refined(self) -> "FullOrder":

@@ -51,8 +51,11 @@ class LocalSolver(Protocol):
     def state(self, values: Array) -> Any:
         """All that depends on the parameter values alone, for any view to use."""
 
-    def view(self, rows: Sparse, count: int = 1) -> View:
-        """Restrict to the functionals ``rows @ u``, tuned for ``count`` placements."""
+    def view(self, rows: Sparse, count: int = 1, often: bool = False) -> View:
+        """Restrict to the functionals ``rows @ u``, tuned for ``count`` placements.
+
+        ``often`` says that a view of the whole field will be used enough to repay some set-up.
+        """
 
     def refined(self) -> "LocalSolver":
         """A much more accurate solver of the same part, against which errors are estimated."""

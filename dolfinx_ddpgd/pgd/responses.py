@@ -64,18 +64,21 @@ class Unfolded(_Affine):
 
 
 class Factored(_Affine):
-    """``T_p = fixed + left diag(weights_p) right``: two matrix products for all placements.
+    """``T_p = fixed + left middle diag(weights_p) right``: matrix products for all placements.
 
     Args:
-        outer: ``[fixed, left]`` transposed, ``(c + R, r)``.
+        outer: ``[fixed, left]`` transposed, ``(c + K, r)``.
         inner: ``right`` transposed, ``(c, R)``.
         weights: ``(n, R)``.
         data: ``(n, r)``, or ``None``.
+        middle: Transposed, ``(R, K)``; ``None`` for the identity.
     """
 
-    def __init__(self, outer: Array, inner: Array, weights: Array, data: Array | None) -> None:
+    def __init__(
+        self, outer: Array, inner: Array, weights: Array, data: Array | None, middle: Array | None = None
+    ) -> None:
         super().__init__(data)
-        self.outer, self.inner, self.weights = outer, inner, weights
+        self.outer, self.inner, self.weights, self.middle = outer, inner, weights, middle
 
     def apply(self, change: Array, out: Array) -> None:
         size = len(self.inner)
@@ -84,10 +87,14 @@ class Factored(_Affine):
             rows = slice(start, start + _CHUNK)
             x = change[rows]
             work[: len(x), :size] = x
-            np.multiply(x @ self.inner, self.weights[rows], out=work[: len(x), size:])
+            if self.middle is None:
+                np.multiply(x @ self.inner, self.weights[rows], out=work[: len(x), size:])
+            else:
+                work[: len(x), size:] = (x @ self.inner * self.weights[rows]) @ self.middle
             np.dot(work[: len(x)], self.outer, out=out[rows])
 
     def apply_transpose(self, cotangent: Array) -> Array:
         size = len(self.inner)
         both = cotangent @ self.outer.T
-        return both[:, :size] + (both[:, size:] * self.weights) @ self.inner.T
+        rest = both[:, size:] if self.middle is None else both[:, size:] @ self.middle.T
+        return both[:, :size] + (rest * self.weights) @ self.inner.T
