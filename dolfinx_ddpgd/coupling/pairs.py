@@ -29,12 +29,14 @@ class Pair:
         positions: For each, those unknowns' places among its interface dofs.
         inverse: ``B^-1``, shape ``(d, d)``.
         modes: Orthonormal coarse modes, ``(d, k)``.
+        update: If it is cheaper so, ``inverse = I + update[0] @ update[1].T``: shape ``(2, d, r)``.
     """
 
     links: tuple[int, int]
     positions: tuple[Array, ...]
     inverse: Array
     modes: Array
+    update: Array | None = None
 
     def side(self, which: int) -> slice:
         """The unknowns of one of the two placements."""
@@ -69,11 +71,26 @@ def analyse_pairs(structure: Structure, arrangement: Arrangement) -> list[Pair]:
         pairs.append(Pair((int(links[0]), int(links[1])), (*positions,), inverse, modes))
         strength = np.sqrt(np.maximum(squares[::-1][:count], 0))
         strengths.append(np.concatenate([np.full(rigid.shape[1], np.inf), strength]))
-    counts = _cheapest_counts(structure, arrangement, strengths)
+    threshold = _cheapest_threshold(structure, arrangement, strengths)
     return [
-        replace(pair, modes=np.linalg.qr(pair.modes[:, :count])[0])
-        for pair, count in zip(pairs, counts, strict=True)
+        _low_rank(
+            replace(pair, modes=np.linalg.qr(pair.modes[:, s > threshold])[0]), threshold / 10
+        )
+        for pair, s in zip(pairs, strengths, strict=True)
     ]
+
+
+def _low_rank(pair: Pair, negligible: float) -> Pair:
+    """Only smooth values cross a wide overlap, so a large inverse is nearly the identity."""
+    size = len(pair.inverse)
+    if size <= 64:
+        return pair
+    left, sizes, right = np.linalg.svd(pair.inverse - np.eye(size))
+    rank = int((sizes > negligible).sum())
+    if rank > size / 4:
+        return pair
+    update = np.array([left[:, :rank] * sizes[:rank], right[:rank].T])
+    return replace(pair, inverse=np.eye(size) + update[0] @ update[1].T, update=update)
 
 
 def _samples(solver: LocalSolver, dofs: Array) -> Array:
@@ -121,10 +138,10 @@ def _free_motions(structure: Structure, placements: Array, positions: list[Array
     return scipy.linalg.orth(np.vstack(rows), 1e-8)
 
 
-def _cheapest_counts(
+def _cheapest_threshold(
     structure: Structure, arrangement: Arrangement, strengths: list[Array]
-) -> list[int]:
-    """How many modes each kind of pair keeps: all above the threshold that makes a solve cheapest.
+) -> float:
+    """The singular value above which the pairs keep their modes, to make a solve cheapest.
 
     GMRES gains about half the strongest omitted singular value in a step, while the coarse
     factorisation grows with the cube of the modes. The times are a rough model, in seconds.
@@ -145,5 +162,4 @@ def _cheapest_counts(
         steps = 1 + np.log(1e-7) / np.log(every[every <= threshold].max(initial=1e-4) / 2)
         return float(factorise + local @ solve + steps * (step + 3e-7 * sizes.sum()))
 
-    threshold = min([0.45, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005], key=seconds)
-    return [int((s > threshold).sum()) for s in strengths]
+    return min([0.45, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005], key=seconds)

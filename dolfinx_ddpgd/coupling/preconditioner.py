@@ -29,12 +29,14 @@ class _PairInverse:
         owned = arrangement.owned
         near = np.flatnonzero((arrangement.rank[ends] == arrangement.comm.rank).any(axis=1))
         # Pairs of one size that are too few for a matrix product go into one batched product.
-        batches: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
+        batches: dict[tuple[int, int, int], list[tuple[Array, Array]]] = {}
         for k, members in grouped(kind[near]):
             pair, starts = pairs[k], arrangement.start[ends[near[members]]]
             unknowns = np.hstack([starts[:, side, None] + pair.positions[side] for side in (0, 1)])
-            key = (len(pair.inverse), k if len(members) > 6 or len(pair.inverse) > 128 else -1)
-            batches.setdefault(key, []).append((pair.inverse, unknowns))
+            arrays = pair.inverse if pair.update is None else pair.update
+            own = len(members) > 6 or arrays.size > 128**2
+            key = (len(pair.inverse), arrays.size, k if own else -arrays.ndim)
+            batches.setdefault(key, []).append((arrays, unknowns))
         numbers = join(unknowns for batch in batches.values() for _, unknowns in batch)
         self._ghosted = Ghosted(arrangement.comm, owned.start, owned.stop, numbers)
         self._take = self._ghosted.local(numbers)
@@ -43,24 +45,31 @@ class _PairInverse:
         put = np.full(len(self._ghosted.array), len(numbers))
         put[self._take] = np.arange(len(numbers))
         self._put = put[: owned.stop - owned.start]
-        self._products = []
+        self._products: list[tuple[list[Array], Array, Array]] = []
         start = 0
-        for (size, k), batch in batches.items():
+        for (size, _, k), batch in batches.items():
             span = slice(start, start + sum(unknowns.size for _, unknowns in batch))
             start = span.stop
-            shape: tuple[int, ...]
-            if k >= 0:
-                matrices, shape = batch[0][0], (-1, size)
-            else:
-                matrices = np.array([inverse for inverse, unknowns in batch for _ in unknowns])
-                shape = (-1, 1, size)
-            views = self._in[span].reshape(shape), self._out[span].reshape(shape)
-            self._products.append((np.swapaxes(matrices, -1, -2).copy(), *views))
+            stack = np.array(
+                [a for a, unknowns in batch for _ in unknowns[: 1 if k >= 0 else None]]
+            )
+            factors = [stack.swapaxes(1, 2)]
+            if stack.ndim == 4:
+                factors = [stack[:, 1], stack[:, 0].swapaxes(1, 2)]
+            given, result = (
+                array[span].reshape(len(stack), -1, size) for array in (self._in, self._out)
+            )
+            self._products.append(([factor.copy() for factor in factors], given, result))
 
     def apply(self, x: Array, out: Array, transpose: bool) -> None:
         self._ghosted.extend(x).take(self._take, out=self._in, mode="clip")
-        for matrices, given, result in self._products:
-            np.matmul(given, np.swapaxes(matrices, -1, -2) if transpose else matrices, out=result)
+        for factors, given, result in self._products:
+            if transpose:
+                factors = [factor.swapaxes(1, 2) for factor in factors[::-1]]
+            if len(factors) == 1:
+                np.matmul(given, factors[0], out=result)
+            else:
+                np.add(given @ factors[0] @ factors[1], given, out=result)
         self._out.take(self._put, out=out, mode="clip")
 
 

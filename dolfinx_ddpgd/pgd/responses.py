@@ -75,7 +75,12 @@ class Factored(_Affine):
     """
 
     def __init__(
-        self, outer: Array, inner: Array, weights: Array, data: Array | None, middle: Array | None = None
+        self,
+        outer: Array,
+        inner: Array,
+        weights: Array,
+        data: Array | None,
+        middle: Array | None = None,
     ) -> None:
         super().__init__(data)
         self.outer, self.inner, self.weights, self.middle = outer, inner, weights, middle
