@@ -42,7 +42,7 @@ class Explorer:
         shown = list(model.parameters)
         if len(shown) > MOST_SLIDERS:
             shown = sorted(shown, key=lambda p: p.name not in start)[:MOST_SLIDERS]
-        self.figure = plt.figure("ddpgd explore", figsize=(10, 5.6))
+        self.figure = plt.figure("ddpgd explore", figsize=(10, 5.6), clear=True)
         self._axes = self.figure.add_axes((0.07, 0.1, 0.56, 0.8))
         solution.plot(ax=self._axes)
         self.field: Any = self._axes.collections[0]

@@ -98,8 +98,12 @@ class Online:
             gradient[k] += (after - before) / (ends[1, k] - ends[0, k])
         return gradient
 
-    def error(self, solved: Solved, coupled: Coupled) -> float:
-        """How far the spare modes, coupled anew, move the field. Collective."""
+    def error(self, solved: Solved, coupled: Coupled, often: bool = True) -> float:
+        """How far the spare modes, coupled anew, move the field. Collective.
+
+        With ``often``, the field is the one that ``Solution.function`` builds, from factors that
+        drop a tenth of the local tolerance and take time to set up.
+        """
         refined = self._refined
         better = refined._gathered(refined.engine.solve(solved.values, {}, solved.traces, 1e-3))
         difference = size = 0.0
@@ -110,7 +114,7 @@ class Online:
                     own = self.atlas.owned(group.part)
                     field = refined.atlas.fields(members, better)[:, own]
                     size = max(size, largest(field))
-                    field -= self.atlas.fields(members, coupled)[:, own]
+                    field -= self.atlas.fields(members, coupled, often)[:, own]
                     difference = max(difference, largest(field))
         difference, size = np.max(self.comm.allgather((difference, size)), axis=0)
         separation = max(part.solver.dofs.separation_error for part in self.structure.parts)

@@ -234,12 +234,11 @@ def _resumed(part: Part, settings: Settings, comm: Comm, optional: bool, checkpo
 
 def _worst_error(online: Online) -> tuple[float, Array]:
     """The largest estimated error at corners and samples of the box, and where it is."""
-    box, rng = online.structure.box, np.random.default_rng(2)
-    points = np.vstack([box.corners(rng, 4), box.sample(rng, 4 * min(len(box.names), 2))])
+    points = online.structure.trials
     errors, responses = [], []
     for point in points:
         solved, coupled, _ = online.solve(point, {})
-        errors.append(online.error(solved, coupled))
+        errors.append(online.error(solved, coupled, often=False))
         responses.append(_response(online, point))
     if min(responses) < 0 < max(responses):
         _require_no_pole(online, points[np.argmin(responses)], points[np.argmax(responses)])

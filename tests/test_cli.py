@@ -53,7 +53,9 @@ def test_solve(model, capsys):
     solution = model.solve(SAMPLES[0])
     assert f"r1.middle = {solution.outputs['r1.middle']:.10g}" in capsys.readouterr().out
     written = meshio.read("field.xdmf")
-    np.testing.assert_allclose(written.point_data["u"].ravel(), solution.at(written.points), 1e-6)
+    np.testing.assert_allclose(
+        written.point_data["u"].ravel(), solution.at(written.points), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", TABLES)

@@ -147,3 +147,12 @@ def test_ghosts_and_other_meshes():
     W = fem.functionspace(unit_mesh("quadrilateral", 5), ("Lagrange", 2))
     points = W.tabulate_dof_coordinates()[:, :2]
     np.testing.assert_allclose(solution.function(W).x.array, solution.at(points), atol=1e-13)
+
+
+@pytest.mark.parametrize("parts", [8, 11, 13])
+def test_gmres_keeps_tol_at_high_contrast(parts):
+    """A stiff inclusion's level barely shows in the residual."""
+    problem = cases.high_contrast() | {"parts": parts}
+    model = ddpgd.decompose(**problem).train(tol=1e-6)
+    for k in (1e3, 3e3, 1e4):
+        assert error(model.solve([k]), solved_by_dolfinx(problem, {"k": k})) < 1e-6

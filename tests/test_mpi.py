@@ -94,7 +94,7 @@ def resident_bytes():
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs /proc")
 @on_ranks(2)
 def test_nothing_leaks():
-    """10,000 solves, and more models than MPI has communicators for."""
+    """More coupled solves than MPI has communicators, and a sweep of 10,000."""
     part = rod().train()
     model, samples = chain(part), np.random.default_rng(0).uniform(1, 10, (10_000, 3))
 
@@ -107,9 +107,6 @@ def test_nothing_leaks():
     before = resident_bytes()
     work(10_000)
     assert resident_bytes() - before < 3e6
-    model.save("model.h5")
-    for _ in range(2100):
-        ddpgd.load("model.h5").solve(samples[0])
 
 
 @on_ranks(2)

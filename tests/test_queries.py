@@ -107,7 +107,7 @@ def test_gradient_by_a_thousand_parameters():
 
 @pytest.mark.parametrize("method", [ddpgd.Nodal(1e-8, 0), ddpgd.Clustered(1, (-1, 2), 1e-8, 0)])
 def test_gradients_of_the_papers_methods(method):
-    exact = chain(rod())
+    exact = chain(rod(points=20))
     model = exact.train(method=method)
     # Between collocation points the surrogate is linear, so its own differences are the measure.
     check_gradient(model, model, "r1.middle", inside(exact))

@@ -18,7 +18,9 @@ from .preconditioner import TwoLevel
 from .structure import Structure
 
 _NEWTON_STEPS = 20
-_FEW = 16  # placements, among which the residual is always close to the error
+_TRIALS = 5  # points at which GMRES's tolerance is calibrated
+_SLACK = 5  # times its default tolerance that GMRES's error may reach: a quarter of tol
+_TIGHTEST = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,16 @@ class Engine:
     ) -> Solved:
         """Find the interface values, from zero or as a correction to ``start``."""
         states = self.states(values)
-        krylov = self._prepare(states, options)
+        return self._solve(self._prepare(states, options), values, states, start, rtol)
+
+    def _solve(
+        self,
+        krylov: Krylov,
+        values: Array,
+        states: list[Any],
+        start: Array | None,
+        rtol: float | None,
+    ) -> Solved:
         operator = self.operator
         traces = start if start is not None or not self._pushed else operator.fixed
         rhs = operator.residual(traces)
@@ -143,11 +154,10 @@ class Engine:
         if key not in self._krylovs:
             if len(self._krylovs) >= 4:
                 del self._krylovs[next(iter(self._krylovs))]
-            owned = self.arrangement.owned
-            self._krylovs[key] = Krylov(self.comm, owned.stop - owned.start, self.rtol, options)
-            if self._krylovs[key].preconditioned and "ksp_rtol" not in options:
-                self._calibrate(self._krylovs[key], given)
-        krylov = self._krylovs[key]
+            self._krylovs[key] = self._calibrated(options)
+        return self._bind(self._krylovs[key], states)
+
+    def _bind(self, krylov: Krylov, states: list[Any]) -> Krylov:
         if self._bound is not states:
             self._bound = None
             self.operator.bind(states)
@@ -158,23 +168,36 @@ class Engine:
             self._preconditioned = states
         return krylov
 
-    def _calibrate(self, krylov: Krylov, given: Options | None) -> None:
-        """Tighten the tolerance where the residual understates the error, as in a long chain."""
-        if len(self.structure.widths) <= _FEW or self._like or not self._linear:
-            return
-        if krylov.rtol <= 1e-12:
-            return
-        values = self.structure.box.sample(np.random.default_rng(0), 1)[0]
+    def _calibrated(self, options: Options) -> Krylov:
+        """A KSP whose tolerance allows for how far the residual understates the error.
+
+        That is far in a long chain, and at high contrast, which the box has at its corners.
+        """
+        owned = self.arrangement.owned
+        krylov = Krylov(self.comm, owned.stop - owned.start, self.rtol, options)
+        if "ksp_rtol" in options or self._like or not self._linear:
+            return krylov
+        for values in self.structure.trials[:_TRIALS]:
+            while krylov.rtol > _TIGHTEST:
+                rtol = _SLACK * self.rtol / max(self._understatement(krylov, values), 1.0)
+                if rtol >= krylov.rtol:
+                    break
+                rtol = max(rtol / 2, _TIGHTEST)
+                krylov = Krylov(self.comm, owned.stop - owned.start, rtol, options)
+        return krylov
+
+    def _understatement(self, krylov: Krylov, values: Array) -> float:
+        """The error of a solve over its residual, found by solving once more."""
         try:
-            first = self.solve(values, given)
+            states = self.states(values)
+            first = self._solve(self._bind(krylov, states), values, states, None, None)
             residual = krylov.residual()
-            second = self.solve(values, given, first.traces, 1e-3)
+            second = self._solve(krylov, values, states, first.traces, 1e-3)
         except (ValueError, ConvergenceError):
-            return  # the caller's own values may fare better, and will be reported if not
+            return 0.0  # the caller's own values may fare better, and will be reported if not
         sizes = largest(second.traces - first.traces), largest(second.traces)
         error, size = np.max(self.comm.allgather(sizes), axis=0)
-        if error > 1e-10 * size:
-            krylov.rtol = max(krylov.rtol * min(5 * residual * size / error, 1.0), 1e-12)
+        return error / size / max(residual, 1e-16) if error > 1e-10 * size else 0.0
 
     def _krylov_solve(
         self, krylov: Krylov, values: Array, rhs: Array, transpose: bool, rtol: float | None

@@ -95,11 +95,11 @@ class Atlas:
         state = solver.state(self.structure.local_values(coupled.values, members))
         view.bind(state).evaluate(coupled.arrangement.traces(coupled.traces, members), out)
 
-    def fields(self, members: Array, coupled: Coupled) -> Array:
+    def fields(self, members: Array, coupled: Coupled, often: bool = False) -> Array:
         """The local fields of some placements of one part, ``(n, dofs)``."""
         index = self.structure.layout.part[members[0]]
         out = np.empty((len(members), self.structure.parts[index].solver.dofs.size))
-        self.evaluate(self.whole_view(index), members, coupled, out)
+        self.evaluate(self.whole_view(index, often), members, coupled, out)
         return out
 
     def owned(self, index: int) -> Array | slice:

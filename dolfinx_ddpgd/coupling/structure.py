@@ -119,6 +119,13 @@ class Structure:
         return Box(self.parameters)
 
     @cached_property
+    def trials(self) -> Array:
+        """The parameter values at which the coupling is checked: corners, then samples."""
+        rng = np.random.default_rng(2)
+        inside = 4 * min(len(self.parameters), 2)
+        return np.vstack([self.box.corners(rng, 4), self.box.sample(rng, inside)])
+
+    @cached_property
     def members(self) -> list[Array]:
         """The placements of each part."""
         return [members for _, members in grouped(self.layout.part)]
