@@ -75,3 +75,9 @@ def product(arrays: Iterable[Array]) -> Array:
 def largest(array: Array) -> float:
     """The max norm, which is 0 for an empty array."""
     return float(max(array.max(initial=0.0), -array.min(initial=0.0)))
+
+
+def checksum(array: Array) -> float:
+    """A sum that feels the sign and place of each entry, but round-off only as round-off."""
+    flat = np.ravel(array)
+    return float((2 * np.abs(flat) + flat) @ (1 + np.arange(len(flat)) * 0.6180339887 % 1))

@@ -140,6 +140,8 @@ def _sweep(options: argparse.Namespace) -> None:
     with together(MPI.COMM_WORLD):
         samples = read_samples(options.samples, box, options.decimal)
         _require_writable(options.output, options.model, options.samples)
+        if Path(options.output or "").suffix.lower() in (".xlsx", ".xls", ".ods"):
+            raise ValueError(f'cannot write the workbook "{options.output}"; name a .csv file')
     text = write_results(box.names, samples, model.sweep(samples.values))
     with together(MPI.COMM_WORLD):
         if options.output is None:

@@ -1,4 +1,6 @@
-"""The exceptions that the package adds to Python's own."""
+"""The exceptions that the package adds to Python's own, and the marking of a user's."""
+
+from typing import Any
 
 
 class ConvergenceError(RuntimeError):
@@ -7,6 +9,20 @@ class ConvergenceError(RuntimeError):
 
 class TooLargeError(MemoryError, ValueError):
     """The work that was asked for does not fit in this machine's memory."""
+
+
+def call_user(function: Any, *arguments: Any) -> Any:
+    """Call a user's function, and mark an error as theirs: it may strike one rank alone."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        vars(error)["_from_user"] = True
+        raise
+
+
+def is_users(error: Exception) -> bool:
+    """Whether ``call_user`` marked this error."""
+    return "_from_user" in vars(error)
 
 
 HOW_TO_INSTALL = (

@@ -1,11 +1,13 @@
 """Reading a separated problem from another finite element code's matrices."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ._arrays import Array, Sparse
+from ._errors import call_user
 from .coupling.part import Outputs
 from .geometry.grid import Grid
 from .parameters import Parameter, real_array
@@ -48,7 +50,10 @@ def read_matrices(
             if len(vector) != length or not np.isfinite(vector).all():
                 raise ValueError(f"{who}: a term holds NaN, or has not {length} entries")
             product = tuple(
-                Factor(parameters.index(p), fit_curve(f, p, f'of "{p.name}" in {who}'))
+                Factor(
+                    parameters.index(p),
+                    fit_curve(partial(call_user, f), p, f'of "{p.name}" in {who}'),
+                )
                 for p, f in factors.items()
             )
             found.append(Separated.term(len(parameters), vector, product))
@@ -72,8 +77,7 @@ def read_matrices(
         constrained,
         separated([values], [(values, {})], size),
     )
-    none = np.zeros(0, np.int64)
-    outputs = Outputs((), separated([], [], size), none, none, points[:0], none > 0)
+    outputs = Outputs.none(len(parameters), size, points.shape[1])
     ports = {name: dofs(given, f'interface "{name}"') for name, given in interfaces.items()}
     return equations, Grid.cloud(points, size // len(points)), outputs, ports
 

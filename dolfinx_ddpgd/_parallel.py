@@ -47,12 +47,12 @@ def _portable(error: Exception) -> Exception:
     return error
 
 
-def require_same(comm: Comm, token: Any, what: str) -> None:
-    """Refuse input that differs among the ranks. Collective."""
+def require_same(comm: Comm, token: Any, what: str, sums: Sequence[float] = ()) -> None:
+    """Refuse input that differs among the ranks, in ``sums`` by more than round-off. Collective."""
     if comm.size > 1:
-        tokens = comm.allgather(token)
-        for rank, other in enumerate(tokens):
-            if other != tokens[0]:
+        every = comm.allgather(((token, len(sums)), sums))
+        for rank, (other, theirs) in enumerate(every):
+            if other != every[0][0] or (sums and not np.allclose(theirs, every[0][1], 1e-10, 0)):
                 raise ValueError(
                     f"rank {rank} has other {what} than rank 0; pass the same on every rank "
                     "(seed random numbers), or use comm=MPI.COMM_SELF for independent work"

@@ -119,6 +119,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 def write(path: str | os.PathLike[str], root: Part | Structure) -> None:
     """Save atomically."""
+    if os.path.isfile(path) and _format_of(path) == "":
+        raise ValueError(
+            f'"{path}" holds other HDF5 data, such as that of an XDMF file; choose another name, '
+            "or delete it first"
+        )
     encoder = _Encoder(root)
     # From version 1.10 on, HDF5 checksums its own metadata.
     with (
@@ -137,11 +142,16 @@ def write(path: str | os.PathLike[str], root: Part | Structure) -> None:
 
 def is_model(path: str | os.PathLike[str]) -> bool:
     """Whether a file says that it is one of ours."""
+    return _format_of(path) == FORMAT
+
+
+def _format_of(path: str | os.PathLike[str]) -> str | None:
+    """Our format's name, ``""`` for other HDF5 data, or None for what cannot be opened."""
     try:
-        with h5py.File(path, "r") as file:
-            return bool(file.attrs.get("format") == FORMAT.encode())
-    except OSError:
-        return False
+        with open(path, "rb") as raw, h5py.File(raw, "r") as file:
+            return FORMAT * np.array_equal(file.attrs.get("format"), FORMAT.encode())
+    except (OSError, KeyError, RuntimeError):
+        return None
 
 
 class _Refused(ValueError):

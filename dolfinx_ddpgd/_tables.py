@@ -17,6 +17,7 @@ from ._storage import replacing
 from .parameters import Box, listed
 
 _DELIMITERS = ",;\t|"
+_END = "end of the table"  # a last line, which an open quote swallows
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -53,10 +54,13 @@ def read_samples(path: str | os.PathLike[str], box: Box, decimal: str | None = N
         )
         if not rows:
             raise ValueError("there are no rows of values under the header")
+        named = max((j + 1 for j, name in enumerate(header) if name), default=0)
         for number, cells in rows:
-            if any(cells[len(header) :]):
+            # A spreadsheet pads all rows alike; only then is a cell under no name meant.
+            width = len(header) if len(cells) == len(header) else named
+            if any(cells[width:]):
                 raise ValueError(
-                    f"row {number} has {len(cells)} cells, but the header has {len(header)}; "
+                    f"row {number} has {len(cells)} cells, but the header has {width}; "
                     "put decimal commas in quotes, or separate the cells by semicolons"
                 )
             cells += [""] * (len(header) - len(cells))
@@ -86,7 +90,9 @@ def write_results(names: Sequence[str], samples: Samples, outputs: Mapping[str, 
     """The samples with their outputs, in the dialect in which the samples came."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter=samples.delimiter, lineterminator="\n")
-    writer.writerow(map(_as_text, [*(name for name, _ in samples.others), *names, *outputs]))
+    taken = set(map(_key, outputs))  # an earlier sweep's column must not pass for the result
+    others = [name + " (input)" * (_key(name) in taken) for name, _ in samples.others]
+    writer.writerow(map(_as_text, [*others, *names, *outputs]))
     for i, row in enumerate(np.column_stack([samples.values, *outputs.values()]).tolist()):
         kept = [cells[i] for _, cells in samples.others]
         labels = [c if _parsed(c, samples.decimal) is not None else _as_text(c) for c in kept]
@@ -138,13 +144,14 @@ def _find_header(text: str, names: list[str]) -> tuple[str, list[str], list[Row]
     The header is the first row that names every parameter, whichever delimiter that takes.
     """
     wanted, best = {_key(name) for name in names}, (0, 0, [""])
-    found = []
+    found, unclosed = [], {}
     for delimiter in _DELIMITERS:
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
-        )
+        lines = io.StringIO(f"{text}\n{_END}", newline=None)
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         rows = [(n, [_clean(cell) for cell in cells]) for n, cells in enumerate(reader, 1)]
         rows = [(n, cells) for n, cells in rows if any(cells)]
+        last, end = rows.pop()
+        unclosed[delimiter] = last if end != [_END] else None
         for i, (number, cells) in enumerate(rows[:50]):
             header = [cell.removeprefix("'") for cell in cells]
             count = len(wanted & set(map(_key, header)))
@@ -158,6 +165,8 @@ def _find_header(text: str, names: list[str]) -> tuple[str, list[str], list[Row]
         where = f"the header in row {-best[1]} has no column" if best[0] else "no row names"
         raise ValueError(f"{where} {listed(missing)}; the table needs a column for each parameter")
     width, delimiter, number, header, body = max(found, key=lambda choice: choice[0])
+    if unclosed[delimiter]:
+        raise ValueError(f"row {unclosed[delimiter]} opens a quote that never closes; close it")
     if width == 1 and any(len(cells) > 1 and any(cells[1:]) for _, cells in body):
         _, delimiter, number, header, body = found[-1]  # one column: its commas are decimal
         delimiter = ";"
@@ -192,7 +201,7 @@ def _decimal_mark(cells: list[tuple[str, str]], delimiter: str) -> str:
         if (point is None) != (comma is None):
             return "." if comma is None else ","
     for where, text, point, comma in readings:
-        if point != comma and ("," in text or delimiter == ";"):
+        if point != comma and ("," in text or delimiter != ","):
             raise ValueError(
                 f'{where}: "{text}" could be {point:g} or {comma:g}; '
                 "pass --decimal . or --decimal ,"

@@ -49,8 +49,9 @@ def _system(part: Part) -> SeparatedSystem:
 
 def require_trainable(parts: list[Part], settings: Settings, comm: Comm) -> None:
     """Refuse, before any long work, training that cannot succeed. Collective."""
-    sums = [(_system(p).shape, f"{abs(_system(p).operator.vectors).sum():.9e}") for p in parts]
-    require_same(comm, (sums, settings.tol, settings.method), "subdomains or settings")
+    if comm.size > 1:
+        sums = [number for part in parts for number in part.checksums()]
+        require_same(comm, (settings.tol, settings.method), "subdomains or settings", sums)
     for dofs in (part.solver.dofs for part in parts):
         if settings.method is None and dofs.separation_error > settings.tol:
             raise ConvergenceError(

@@ -1,6 +1,7 @@
 """The coupled model, and the two other ways to get one: ``decompose`` and ``load``."""
 
 import os
+import warnings
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import _storage
-from ._arrays import Array, largest
+from ._arrays import Array, checksum, largest
 from ._online import Online
 from ._parallel import Comm, concatenated, parallel_work, require_same, together
 from ._petsc import MPI, Options
@@ -64,8 +65,12 @@ class Model:
                 links = find_links(distinct, layout)
                 structure = Structure(parameters, distinct, layout, links, None, 0.0)
                 require_sound(structure)
-            arrays = structure.widths, layout.slots, layout.frozen, links.source, layout.fixed
-            require_same(comm, [zlib.crc32(np.ascontiguousarray(a)) for a in arrays], "parts")
+            if comm.size > 1:
+                exact = structure.widths, layout.slots, links.source, layout.fixed
+                close = layout.frozen, layout.fixed_values, layout.shift, layout.rotation
+                sums = [*map(checksum, close), *(s for p in distinct for s in p.checksums())]
+                token = [zlib.crc32(np.ascontiguousarray(a)) for a in exact]
+                require_same(comm, token, "parts", sums)
         self._online = Online(structure, comm, None)
 
     @classmethod
@@ -86,10 +91,15 @@ class Model:
 
     @property
     def parts(self) -> tuple[Subdomain | Surrogate, ...]:
-        """The distinct parts, which can be placed in other models."""
+        """The distinct parts, which can be placed in other models.
+
+        Those of a decomposed model come without outputs, of which each holds only a share.
+        """
+        structure = self._online.structure
+        parts = [p.without_outputs() if structure.whole else p for p in structure.parts]
         return tuple(
             Surrogate(part, self._online.comm) if part.report else Subdomain._of(part)
-            for part in self._online.structure.parts
+            for part in parts
         )
 
     def train(
@@ -172,6 +182,12 @@ class Model:
             raise ValueError(
                 f"the reference has parameters {listed(theirs.names)}, but this model has "
                 f"{listed(box.names)}; pass the model that this one was trained from"
+            )
+        if any(part.report for part in reference._online.structure.parts):
+            warnings.warn(
+                "validate: the reference has trained parts, whose own error is not measured; "
+                "pass the model of untrained subdomains",
+                stacklevel=2,
             )
         points = box.sample(np.random.default_rng(seed), whole_number(samples, "samples", 1))
         errors = np.zeros(len(points))

@@ -210,6 +210,8 @@ class Box:
     def _by_name(self, values: Mapping[str, Any], many: bool) -> Array:
         keys = list(values.keys())
         if len(keys) != len(self.names) or not all(name in values for name in self.names):
+            if any(isinstance(key, Parameter) for key in keys):
+                raise TypeError("values are keyed by name, not by Parameter; use parameter.name")
             known = set(self.names)
             unknown = [key for key in keys if key not in known]
             missing = [name for name in self.names if name not in values]
@@ -226,7 +228,7 @@ class Box:
         shapes = {column.shape for column in columns} - {()}
         if len(shapes) > many or any(len(shape) > 1 for shape in shapes):
             found = {name: c.shape for name, c in zip(self.names, columns, strict=True) if c.ndim}
-            wanted = "arrays of one length" if many else "one number (sweep takes arrays)"
+            wanted = "1D arrays of one length" if many else "one number (sweep takes arrays)"
             raise ValueError(f"each parameter needs {wanted}, but the shapes are {found!r:.200}")
         array = np.array(np.broadcast_arrays(*columns)).T
         return np.atleast_2d(array) if many else array

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _storage
 from ._arrays import Array, join
+from ._errors import is_users
 from ._parallel import Comm, parallel_work, together
 from ._petsc import MPI, Options
 from ._summary import describe_part
@@ -29,7 +30,7 @@ class _Placeable:
     _built: Part | Exception
 
     @classmethod
-    def _of(cls, part: Part) -> Any:
+    def _of(cls, part: Part | Exception) -> Any:
         made = cls.__new__(cls)
         made._built = part
         return made
@@ -64,16 +65,18 @@ class _Placeable:
 
         Args:
             name: Its outputs are keyed ``"name.output"``.
-            rotate: An anticlockwise angle in 2D, or an orthogonal matrix. Vector fields turn too.
+            rotate: Radians anticlockwise in 2D, or an orthogonal matrix. Vector fields turn too.
             about: The centre of the rotation; by default the origin.
             translate: The shift, after the rotation.
             parameters: For a local name, the model-wide name or a number that freezes it.
             fixed: For an interface, the value that makes it a Dirichlet boundary: a number, a
                 vector in the model's axes, or a function of the ``(3, n)`` model coordinates.
         """
-        if isinstance(self._built, Exception):
-            return self  # type: ignore[return-value]  # Model raises its error on every rank
-        return place(self._built, name, rotate, about, translate, parameters, fixed)
+        try:
+            return place(self._part, name, rotate, about, translate, parameters, fixed)
+        except Exception as error:
+            failed: Placement = self._of(_deferred(error))
+            return failed
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({describe_part(self._part)})"
@@ -131,9 +134,7 @@ class Subdomain(_Placeable):
                     a, L, numbering, bcs, parameters, outputs, geometry, interface, who
                 )
         except Exception as error:
-            if MPI.COMM_WORLD.size == 1 or not vars(error).get("_from_user"):
-                raise
-            self._built = error
+            self._built = _deferred(error)
         else:
             self._built = _whole_part(name, problem.equations, problem.grid, problem.outputs, ports)
 
@@ -163,8 +164,13 @@ class Subdomain(_Placeable):
         """
         from ._matrices import read_matrices
 
-        problem = read_matrices(operator, load, points, interfaces, dirichlet or {}, _who(name))
-        subdomain: Subdomain = cls._of(_whole_part(name, *problem))
+        subdomain: Subdomain
+        try:
+            problem = read_matrices(operator, load, points, interfaces, dirichlet or {}, _who(name))
+        except Exception as error:
+            subdomain = cls._of(_deferred(error))
+        else:
+            subdomain = cls._of(_whole_part(name, *problem))
         return subdomain
 
     @property
@@ -216,6 +222,16 @@ class Surrogate(_Placeable):
         with together(self._comm):
             if self._comm.rank == 0:
                 _storage.write(path, self._part)
+
+
+def _deferred(error: Exception) -> Exception:
+    """Raise an error now, unless it may have struck this rank alone.
+
+    Then it waits for ``train`` or ``Model``, which raise it on every rank.
+    """
+    if MPI.COMM_WORLD.size == 1 or not is_users(error):
+        raise error
+    return error
 
 
 def _who(name: str | None) -> str:

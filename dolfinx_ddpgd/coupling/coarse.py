@@ -1,6 +1,8 @@
 """The coarse matrix: assembled from one small block for each placement, and factorised."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -65,7 +67,7 @@ class SparseCoarse:
         self._mat = PETSc.Mat().create(comm)
         self._mat.setSizes(((size, None), (size, None)))
         self._mat.setType("aij")
-        self._mat.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self._fill = _filler(self._mat, rows, columns)
         self._in, self._out = self._mat.createVecs()
         self._pc = PETSc.PC().create(comm)
         self._pc.setOptionsPrefix("ddpgd_coarse_")
@@ -81,7 +83,7 @@ class SparseCoarse:
         self._pc.setFromOptions()
 
     def factorise(self, entries: Array) -> bool:
-        self._mat.setValuesCOO(entries)
+        self._fill(entries)
         self._pc.setUp()
         return not self._pc.getFailedReason()
 
@@ -89,6 +91,29 @@ class SparseCoarse:
         self._in.array_w[:] = rhs
         (self._pc.applyTranspose if transpose else self._pc.apply)(self._in, self._out)
         return self._out.array_r
+
+
+def _filler(mat: Any, rows: Array, columns: Array) -> Callable[[Array], None]:
+    """A function that sets a matrix to the sum of entries at these places."""
+    if hasattr(mat, "setPreallocationCOO"):
+        mat.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        return lambda entries: mat.setValuesCOO(entries)
+    # petsc4py 3.22, which Debian 13 has, lacks the calls above.
+    kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+    kept = kept[np.argsort(rows[kept], kind="stable")]
+    distinct, counts = np.unique(rows[kept], return_counts=True)
+    starts, indices, distinct = (
+        a.astype(PETSc.IntType) for a in (offsets(counts), columns[kept], distinct)
+    )
+    mat.setUp()
+
+    def fill(entries: Array) -> None:
+        if mat.assembled:
+            mat.zeroEntries()
+        mat.setValuesIJV(starts, indices, entries[kept], addv=True, rowmap=distinct)
+        mat.assemble()
+
+    return fill
 
 
 class CondensedCoarse:

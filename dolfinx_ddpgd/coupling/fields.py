@@ -75,11 +75,16 @@ class Atlas:
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
-        grids = (
+        self._grids = (
             [structure.whole.grid] if structure.whole else [p.body.grid for p in structure.parts]
         )
-        self.moves = any(grid.motion is not None for grid in grids)
+        self.moves = any(grid.motion is not None for grid in self._grids)
         self._views: dict[tuple[int, bool], View] = {}
+
+    @property
+    def cracked(self) -> bool:
+        """Whether the field may have two values at one point."""
+        return any(grid.cracked for grid in self._grids)
 
     def whole_view(self, index: int, often: bool = False) -> View:
         """A part's view of all its dofs."""
@@ -107,9 +112,18 @@ class Atlas:
         whole = self.structure.whole
         return slice(None) if whole is None else whole.dof[whole.part == index]
 
-    def probe(self, points: Array, values: Array) -> Probe:
-        """The field at physical points, component by component."""
-        return Probe(self, self.locate(points, values), len(points) * self.structure.components)
+    def probe(self, points: Array, values: Array, side: Array | None = None) -> Probe:
+        """The field at physical points, component by component.
+
+        With ``side``, a tiny step from each point, it is the limit from that direction.
+        """
+        if side is None:
+            entries = self.locate(points, values)
+        else:
+            near, far = (self.locate(points + n * side, values) for n in (1, 2))
+            both = near._replace(weight=2 * near.weight), far._replace(weight=-far.weight)
+            entries = Entries(*map(np.concatenate, zip(*both, strict=True)))
+        return Probe(self, entries, len(points) * self.structure.components)
 
     def probe_of_nodes(self, nodes: Array) -> Probe:
         """The field at nodes of a decomposed model's mesh."""

@@ -4,7 +4,9 @@ Pairs of placements that lie alike are searched once, and so are placements with
 surroundings: the geometric work does not grow with a lattice.
 """
 
+import functools
 import itertools
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,7 @@ import scipy.sparse
 from scipy.spatial import cKDTree
 
 from .._arrays import Array, Sparse, distinct_rows, grouped, join
+from ..geometry.boundary import buried, walls
 from ..geometry.boxes import Boxes
 from ..geometry.grid import Grid, format_point
 from ..geometry.rigid import field_rotation
@@ -56,6 +59,7 @@ def find_links(parts: tuple[Part, ...], layout: Layout) -> Links:
         _offer(parts, layout, p, q, free[variant[p]], free[variant[q]])
         for p, q in zip(target[first], source[first], strict=True)
     ]
+    _warn_of_buried_walls(parts, layout, target[first], source[first])
     useful = np.array([offer.depth.max(initial=_ABSENT) > _ABSENT for offer in offers], bool)
     order = np.lexsort((pair_kind, target))
     order = order[useful[pair_kind[order]]]
@@ -107,11 +111,7 @@ def _offer(
 ) -> _Offer:
     taker, giver = parts[layout.part[p]], parts[layout.part[q]]
     grid, components = giver.body.grid, giver.body.grid.components
-    noise = 20 * layout.noise + 1e-11 * grid.extent
-
-    def in_giver(points: Array) -> Array:
-        return layout.unplace(q, layout.place(p, points))
-
+    noise, in_giver = _noise(layout, grid), functools.partial(_between, layout, p, q)
     points = in_giver(taker.interface_points)
     nodal, outside = grid.locate(points, noise, _SLACK)
     found = np.zeros(len(points), bool)
@@ -141,6 +141,42 @@ def _offer(
     return _Offer(
         weights, np.where(depth > 0, np.ceil(depth / grid.extent * 1e6) * grid.extent, depth)
     )
+
+
+def _warn_of_buried_walls(
+    parts: tuple[Part, ...], layout: Layout, targets: Array, sources: Array
+) -> None:
+    """A forgotten interface acts as an insulated wall. A local model's own hole is no mistake."""
+    meshed = np.array([len(part.body.grid.cell_nodes) > 0 for part in parts])[layout.part]
+    boundary = functools.cache(lambda part: walls(part.body.grid, _closed_interface(part)))
+    for p, q in np.column_stack([targets, sources])[meshed[targets] & meshed[sources]]:
+        own, other = parts[layout.part[p]], parts[layout.part[q]].body.grid
+        move = functools.partial(_between, layout, p, q)
+        inside = buried(boundary(own), own.body.grid, other, move, _noise(layout, other))
+        if len(inside):
+            warnings.warn(
+                f'the boundary of "{layout.names[p]}" at '
+                f"{format_point(layout.place(p, inside[:1])[0].round(12))} lies inside "
+                f'"{layout.names[q]}", but is no interface, so it acts as a wall; unless that is '
+                "meant, list its facets in interfaces=",
+                stacklevel=4,
+            )
+            return
+
+
+def _closed_interface(part: Part) -> Array:
+    """The interface's nodes, and those that it may have lost to a Dirichlet condition."""
+    dofs = part.solver.dofs
+    return np.setdiff1d(np.arange(dofs.size), dofs.free) // part.body.grid.components
+
+
+def _between(layout: Layout, p: int, q: int, points: Array) -> Array:
+    """Points of one placement in the coordinates of another."""
+    return layout.unplace(q, layout.place(p, points))
+
+
+def _noise(layout: Layout, grid: Grid) -> float:
+    return 20 * layout.noise + 1e-11 * grid.extent
 
 
 def _just_inside(grid: Grid, nodes: Array) -> Array:

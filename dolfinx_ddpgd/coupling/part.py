@@ -1,13 +1,14 @@
 """A part as the coupling sees it: a local solver, and where its degrees of freedom lie."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, Sparse
+from .._arrays import Array, Sparse, checksum
 from ..geometry.grid import Grid
 from ..geometry.rigid import free_motions
+from ..pgd.full_order import FullOrder
 from ..pgd.protocol import LocalSolver, Report
 from ..pgd.separated import Separated
 from ..pgd.system import SeparatedSystem
@@ -33,6 +34,12 @@ class Outputs:
     components: Array
     points: Array
     moving: Array
+
+    @classmethod
+    def none(cls, arity: int, size: int, dim: int) -> "Outputs":
+        """No outputs of a part with so many parameters, dofs and coordinates."""
+        empty = np.zeros(0, np.int64)
+        return cls((), Separated.sum(arity, size, []), empty, empty, np.zeros((0, dim)), empty > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +138,21 @@ class Part:
     def interface_points(self) -> Array:
         """The coordinates of each interface dof."""
         return self.body.grid.nodes[self.interface_nodes]
+
+    def without_outputs(self) -> "Part":
+        """The same part with no outputs."""
+        dofs = self.solver.dofs
+        none = Outputs.none(len(dofs.parameters), dofs.size, self.body.grid.dim)
+        return replace(self, body=replace(self.body, outputs=none))
+
+    def checksums(self) -> list[float]:
+        """Numbers that tell this part's problem from another's."""
+        dofs = self.solver.dofs
+        terms = [dofs.dirichlet, self.body.outputs.terms]
+        if isinstance(self.solver, FullOrder):
+            terms += [self.solver.system.operator, self.solver.system.load]
+        arrays = [term(dofs.box.centre) for term in terms]
+        return list(map(checksum, [*arrays, self.body.grid.vertices, dofs.box.low, dofs.box.high]))
 
     def port_of(self, position: int) -> str:
         """The name of an interface that holds this interface dof."""

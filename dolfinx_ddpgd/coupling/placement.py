@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, join
+from .._arrays import Array, join, largest
+from .._errors import call_user
 from ..geometry.rigid import field_rotation, read_rotation, read_vector
 from ..parameters import Parameter, finite_number, listed, real_array
 from .part import Part
@@ -90,8 +91,7 @@ def _fixed(
         port, what = body.ports[body.port_names.index(name)], f'{who}: the value of "{name}"'
         shapes: list[tuple[int, ...]]
         if callable(value):
-            points = part.interface_points[port] @ rotation.T + shift
-            value = real_array(value(np.pad(points.T, ((0, 3 - len(shift)), (0, 0)))), what).T
+            value = _evaluated(value, part, port, rotation, shift, what)
             shapes = [(len(port), components)] + [(len(port),)] * (components == 1)
         else:
             value, shapes = real_array(value, what), [(), (components,)]
@@ -106,6 +106,26 @@ def _fixed(
         values[port] = turned[np.arange(len(port)), part.interface_components[port]]
     positions = np.flatnonzero(~np.isnan(values))
     return positions, values[positions]
+
+
+def _evaluated(
+    function: Any, part: Part, port: Array, rotation: Array, shift: Array, what: str
+) -> Array:
+    """A function of the model's coordinates on an interface, which may move but not change it."""
+    grid, box, nodes = part.body.grid, part.solver.dofs.box, part.interface_nodes[port]
+    shapes = [grid]
+    if grid.moves(nodes):
+        shapes = [grid.moved(values) for values in box.sample(np.random.default_rng(0), 8)]
+    found = []
+    for shape in shapes:
+        points = np.pad((shape.nodes[nodes] @ rotation.T + shift).T, ((0, 3 - grid.dim), (0, 0)))
+        found.append(real_array(call_user(function, points), what).T)
+    if largest(np.ptp(found, axis=0)) > 1e-9 * largest(found[0]):
+        raise ValueError(
+            f"{what} changes as the parameters move that interface, but a fixed value cannot; "
+            "make it a Dirichlet condition of the subdomain, and set that in the callable target"
+        )
+    return found[0]
 
 
 def lay_out(

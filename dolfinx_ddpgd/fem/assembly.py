@@ -26,7 +26,8 @@ class VectorAssembler:
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._numbering.vector(self._vector.array)
 
-    def scale(self, vector: Array) -> Array:
+    @staticmethod
+    def scale(vector: Array) -> Array:
         """Errors count against the largest entry."""
         return np.abs(vector).max(keepdims=True)
 

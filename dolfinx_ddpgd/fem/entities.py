@@ -1,6 +1,7 @@
 """A user's facets, cell tags and part counts, as dofs and cell labels of the grid."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,11 @@ def interface_dofs(interfaces: Any, numbering: Numbering, who: str) -> dict[str,
     found = {}
     for name, given in interfaces.items():
         what, facets = f'{who}: interface "{name}"', np.unique(np.asarray(given))
+        if isinstance(given, Integral):
+            raise TypeError(
+                f"{what} is the single number {given}; pass facet indices, as in "
+                f"facet_tags.find({given})"
+            )
         if not facets.size:
             raise ValueError(f"{what} is empty; check the marker or tag that selects its facets")
         if facets.dtype.kind not in "iu":

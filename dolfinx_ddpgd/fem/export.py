@@ -10,7 +10,8 @@ import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
 
-from .._arrays import Array, Sparse, join, largest, unroll
+from .._arrays import Array, Sparse, join
+from .._errors import call_user
 from ..coupling.part import Outputs
 from ..geometry.grid import Grid, format_point
 from ..geometry.rigid import read_vector
@@ -18,9 +19,9 @@ from ..parameters import listed, real_array
 from ..pgd.separated import Separated
 from ..pgd.system import Equations
 from .forms import checked_conditions, lowered
-from .separation import Separator
+from .separation import Quantity, Separator
 from .space import Numbering
-from .targets import Targets, call_user
+from .targets import Targets
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def export(
     forms = [form for form in (a, L, *functionals.values()) if form is not None]
     separator = Separator(targets, numbering, who)
     size, every = len(numbering.dofs), list(range(separator.arity))
-    nothing = Separated.sum(separator.arity, size, [])
+    nothing = Quantity(Separated.sum(separator.arity, size, []), lambda _: np.zeros(size))
     work = fem.Function(space).x.array
 
     def boundary_values(_: Array) -> Array:
@@ -75,41 +76,52 @@ def export(
         return numbering.vector(work)
 
     with targets.borrowed(space.mesh, forms, bcs):
-        operator, assembler, exact_operator = separator.form(a, "the operator")
-        load, _, exact_load = (nothing, 0, None) if L is None else separator.form(L, "the load")
-        dirichlet = separator.vector(boundary_values, _largest, every, "a boundary value")
-        grid = _with_motion(separator, geometry)
-        separated = {
+        operator, assembler = separator.form(a, "the operator")
+        load = nothing if L is None else separator.form(L, "the load")[0]
+        dirichlet = separator.vector(boundary_values, every, "a boundary value")
+        grid, motion = _with_motion(separator, geometry)
+        weights = {
             name: nothing if form is None else separator.form(form, f'output "{name}"')[0]
             for name, form in functionals.items()
         }
-        constrained = _constrained(bcs, numbering)
         equations = Equations(
-            targets.box.parameters, assembler.pattern, operator, load, constrained, dirichlet
+            targets.box.parameters,
+            assembler.pattern,
+            operator.separated,
+            load.separated,
+            _constrained(bcs, numbering),
+            dirichlet.separated,
         )
-        if separator.worst is not None and separator.worst.error > 1e-10:
-            point = separator.worst.point
-            exact = exact_operator(point), exact_load(point) if exact_load else np.zeros(size)
-            error = _effect(equations, grid, interface, point, *exact, boundary_values(point))
-            roughest = targets.box.names[separator.worst.culprit]
-            equations = replace(equations, separation_error=error, roughest=roughest)
-    result = Export(equations, grid, _outputs(outputs, separated, grid, separator.arity, who))
+        error, roughest, what = _separation_error(
+            equations,
+            grid,
+            interface,
+            (operator, load, dirichlet),
+            motion | {f'output "{name}"': quantity for name, quantity in weights.items()},
+        )
+    separated = {name: quantity.separated for name, quantity in weights.items()}
+    result = Export(
+        replace(equations, separation_error=error, roughest=roughest),
+        grid,
+        _outputs(outputs, separated, grid, separator.arity, who),
+    )
     _require_all_read(result, who)
-    if equations.separation_error > 1e-7:
+    if zero := [name for name, terms in separated.items() if not len(terms)]:
         warnings.warn(
-            f'{who}: the forms are not smooth in parameter "{equations.roughest}", so solutions '
-            f"carry a relative error of about {equations.separation_error:.0e}, even untrained",
+            f"{who}: output {listed(zero)} is always zero; check its measure's tags",
+            stacklevel=4,
+        )
+    if error > 1e-7:
+        warnings.warn(
+            f'{who}: the forms are not smooth in parameter "{roughest}", or span too many decades, '
+            f"so {what} carries a relative error of about {error:.0e}, even untrained",
             stacklevel=4,
         )
     return result
 
 
-def _largest(vector: Array) -> Array:
-    return np.array([largest(vector)])
-
-
 def _constrained(bcs: list[Any], numbering: Numbering) -> Array:
-    """Whether each dof has a condition, on any rank that sees it."""
+    """Whether each dof has a condition."""
     marks = fem.Function(numbering.space).x
     for bc in bcs:
         # dof_indices has moved to the Python class only in later versions.
@@ -117,12 +129,14 @@ def _constrained(bcs: list[Any], numbering: Numbering) -> Array:
     return numbering.vector(marks.array) > 0
 
 
-def _with_motion(separator: Separator, geometry: Callable[..., Any] | None) -> Grid:
-    """The grid, with its physical shape if callables move the mesh or ``geometry`` maps it."""
+def _with_motion(
+    separator: Separator, geometry: Callable[..., Any] | None
+) -> tuple[Grid, dict[str, Quantity]]:
+    """The grid, with its shape if callables move it or ``geometry`` maps it; and that, by name."""
     numbering, targets = separator.numbering, separator.targets
     grid = numbering.grid
     if geometry is None and not targets.callables:
-        return grid
+        return grid, {}
 
     def physical(values: Array) -> Array:
         points = numbering.vertices()
@@ -139,9 +153,12 @@ def _with_motion(separator: Separator, geometry: Callable[..., Any] | None) -> G
             )
         return mapped[: grid.dim].T.ravel()
 
-    motion = separator.vector(physical, _largest, list(range(separator.arity)), "the geometry")
+    shape = separator.vector(physical, list(range(separator.arity)), "the geometry")
+    motion = shape.separated
     at_rest = np.array_equal(motion(targets.box.centre)[0], grid.vertices.ravel())
-    return grid if at_rest and not len(motion.coefficients.used) else replace(grid, motion=motion)
+    if not at_rest or len(motion.coefficients.used):
+        grid = replace(grid, motion=motion)
+    return grid, {"the geometry": shape}
 
 
 def _outputs(
@@ -155,7 +172,7 @@ def _outputs(
             continue
         point = read_vector(output, grid.dim, f'{who}: output "{name}" (a linear form or a point)')
         weights, outside = grid.locate(point[None])
-        moving = grid.motion is not None and (outside[0] > 0 or _moves(grid, weights.indices))
+        moving = grid.motion is not None and (outside[0] > 0 or grid.moves(weights.indices))
         if outside[0] > 0 and not moving:
             raise ValueError(
                 f'{who}: the point {format_point(point)} of output "{name}" lies outside the mesh'
@@ -176,15 +193,22 @@ def _outputs(
     )
 
 
-def _moves(grid: Grid, nodes: Array) -> bool:
-    """Whether these nodes ever leave their place."""
-    assert grid.motion is not None
-    entries = unroll(np.unique(grid.to_nodes[nodes].indices), grid.dim)
-    motion = grid.motion.entries(entries)
-    if len(motion.coefficients.used):
-        return True
-    position = motion(np.zeros((1, motion.coefficients.arity)))[0]
-    return largest(position - grid.vertices.ravel()[entries]) > 1e-13 * grid.extent
+def _separation_error(
+    equations: Equations,
+    grid: Grid,
+    interface: Array,
+    system: tuple[Quantity, ...],
+    others: dict[str, Quantity],
+) -> tuple[float, str, str]:
+    """The largest error that sampling leaves, the parameter to blame, and what carries it."""
+    found = [(0.0, "", "")]
+    for what, quantity in others.items():
+        found += [(miss.error, name, what) for miss, name in quantity.flaws[:1]]
+    flaws = {miss.point.tobytes(): (miss, name) for q in system for miss, name in q.flaws}
+    for miss, name in flaws.values():
+        exact = [quantity.exact(miss.point) for quantity in system]
+        found.append((_effect(equations, grid, interface, miss.point, *exact), name, "a solution"))
+    return max(found)
 
 
 def _effect(

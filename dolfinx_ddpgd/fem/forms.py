@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.utils.sorting import canonicalize_metadata
 
 from .._petsc import require_real
 from .space import require_lagrange
@@ -16,8 +18,7 @@ _LINEAR_ONLY = "only linear problems are supported, written with ufl.TrialFuncti
 
 def space_of(a: Any, who: str) -> Any:
     """The function space of a bilinear form."""
-    if not isinstance(a, ufl.Form):
-        raise TypeError(f"{who}: a must be a UFL form (not a compiled one), not {type(a).__name__}")
+    _require_form(a, f"{who}: a")
     arguments = _arguments(a, f"{who}: a")
     if len(arguments) != 2:
         raise ValueError(
@@ -35,10 +36,7 @@ def lowered(form: Any, space: Any, rank: int, what: str) -> Any:
     """A linear or bilinear form on ``space``, with derivatives expanded; None if it is zero."""
     if form is None or isinstance(form, ufl.ZeroBaseForm):
         return None
-    if not isinstance(form, ufl.Form):
-        raise TypeError(
-            f"{what} must be a UFL form (not a compiled one), not {type(form).__name__}"
-        )
+    _require_form(form, what)
     form = remove_complex_nodes(expand_derivatives(form))
     if form.empty():
         return None
@@ -57,11 +55,34 @@ def lowered(form: Any, space: Any, rank: int, what: str) -> Any:
         check_form_arity(form, arguments)
     except ArityMismatch as error:
         raise ValueError(
-            f"{what} is nonlinear or mixes a and L ({error}); {_LINEAR_ONLY}"
+            f"{what} is nonlinear, or has a term without the {'trial or ' * (rank == 2)}test "
+            f"function ({error!s:.80}); {_LINEAR_ONLY}"
         ) from None
     for item in (*form.constants(), *form.coefficients()):
         require_real(item.dtype, f"{what}: {item}")
-    return form
+    return _with_degrees(form)
+
+
+def _with_degrees(form: Any) -> Any:
+    """The form with the quadrature degrees that FFCx would choose for it written in.
+
+    UFL's estimate counts factors such as ``k**0.8``, so taking those out would change the rule.
+    Integrals over one region with equal metadata share the highest of their degrees.
+    """
+    groups: dict[tuple[Any, ...], list[Any]] = {}
+    for integral in form.integrals():
+        regions, metadata = integral.subdomain_id(), canonicalize_metadata(integral.metadata())
+        for region in regions if isinstance(regions, tuple) else (regions,):
+            key = integral.integral_type(), region, metadata
+            groups.setdefault(key, []).append(integral.reconstruct(subdomain_id=region))
+    integrals = []
+    for group in groups.values():
+        metadata = group[0].metadata()
+        if metadata.get("quadrature_degree", -1) < 0:
+            degree = max(np.max(estimate_total_polynomial_degree(i.integrand())) for i in group)
+            metadata = metadata | {"quadrature_degree": int(degree)}
+        integrals += [integral.reconstruct(metadata=metadata) for integral in group]
+    return ufl.Form(integrals)
 
 
 def checked_conditions(bcs: Any, space: Any, who: str) -> list[Any]:
@@ -82,8 +103,21 @@ def checked_conditions(bcs: Any, space: Any, who: str) -> list[Any]:
     return bcs
 
 
+def _require_form(form: Any, what: str) -> None:
+    if isinstance(form, ufl.Form):
+        return
+    instead = f"not {type(form).__name__}"
+    if isinstance(form, fem.Form):
+        instead = "not a compiled one; leave out fem.form"
+    elif isinstance(form, ufl.classes.Expr):
+        instead = "not an expression; multiply it by a measure, such as dx"
+    elif isinstance(form, int | float):
+        instead = "not a number; for no load, pass None"
+    raise TypeError(f"{what} must be a UFL form, {instead}")
+
+
 def _arguments(form: Any, what: str) -> tuple[Any, ...]:
     try:
         return tuple(form.arguments())
     except ValueError as error:
-        raise ValueError(f"{what} is no valid form ({error}); {_LINEAR_ONLY}") from None
+        raise ValueError(f"{what} is no valid form ({error!s:.80}); {_LINEAR_ONLY}") from None

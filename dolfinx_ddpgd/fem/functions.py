@@ -9,6 +9,7 @@ from .._arrays import Array
 from .._parallel import together
 from .._petsc import MPI
 from ..coupling.fields import Atlas, Coupled, Probe
+from .compat import cell_vertices
 from .space import require_lagrange
 
 
@@ -53,13 +54,29 @@ class Transfer:
                 f"has {structure.components} in {structure.dim}D"
             )
         points = space.tabulate_dof_coordinates()[:, : structure.dim]
+        inwards = _inwards(space, points) if atlas.cracked else None
         # A copy of the mesh that was decomposed takes the values node by node, whatever the shape.
         whole, nodes = structure.whole, None
         if whole is not None and space.dofmap.index_map.size_global == len(whole.grid.nodes):
             nodes = whole.grid.match(points)
             nodes = nodes if comm.allreduce(bool((nodes >= 0).all()), MPI.LAND) else None
+            if nodes is not None and inwards is not None:
+                weights = whole.grid.locate(points + inwards)[0]
+                nodes = np.asarray(weights.argmax(axis=1)).ravel() if len(points) else nodes
         with together(comm):
-            probe = atlas.probe(points, values) if nodes is None else atlas.probe_of_nodes(nodes)
+            if nodes is None:
+                probe = atlas.probe(points, values, inwards)
+            else:
+                probe = atlas.probe_of_nodes(nodes)
         if nodes is not None or not atlas.moves:
             self._last = space, space.mesh.geometry.x.copy(), probe
         return probe
+
+
+def _inwards(space: Any, points: Array) -> Array:
+    """A tiny step from each node into a cell of its own, which tells a crack's faces apart."""
+    cells, mesh = space.dofmap.list, space.mesh
+    middles = mesh.geometry.x[cell_vertices(mesh)].mean(axis=1)[:, None, : points.shape[1]]
+    steps = np.zeros(points.shape)
+    steps[cells] = 1e-5 * (middles - points[cells])
+    return steps

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._arrays import Array
+from .._errors import call_user
 from .._parallel import together
 from .._petsc import require_real
 from ..parameters import Box, Parameter
@@ -28,7 +29,7 @@ class Targets:
             isinstance(p, Parameter) for p in parameters
         ):
             raise TypeError(f"{who}: parameters must be a dictionary {{Parameter: target}}")
-        self.box = Box(list(parameters))
+        self.box, self._who = Box(list(parameters)), who
         self.constants: dict[Any, int] = {}
         self.callables: dict[int, Any] = {}
         for k, (parameter, target) in enumerate(parameters.items()):
@@ -82,16 +83,13 @@ class Targets:
         for k, function in self.callables.items():
             with together(self._comm):
                 call_user(function, float(values[k]))
+                if changed := [j for c, j in self.constants.items() if c.value != values[j]]:
+                    raise ValueError(
+                        f'{self._who}: the callable of "{self.box.names[k]}" changes the Constant '
+                        f'of "{self.box.names[changed[0]]}"; let it set another Constant, and '
+                        "combine the two in the form"
+                    )
 
     def _restore(self) -> None:
         for array, saved in self._saved:
             np.copyto(array, saved)
-
-
-def call_user(function: Any, *arguments: Any) -> Any:
-    """Call a user's function, and mark an error as theirs: it may strike one rank alone."""
-    try:
-        return function(*arguments)
-    except Exception as error:
-        vars(error)["_from_user"] = True
-        raise

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._arrays import Array, Sparse, from_entries
+from .._arrays import Array, Sparse, from_entries, largest, unroll
 from ..pgd.separated import Separated
 from .boxes import Boxes
 from .element import Element
@@ -83,6 +83,22 @@ class Grid:
         grid = replace(self, vertices=vertices, motion=None)
         vars(grid)["to_nodes"] = self.to_nodes
         return grid
+
+    def moves(self, nodes: Array) -> bool:
+        """Whether these nodes ever leave their place."""
+        if self.motion is None:
+            return False
+        entries = unroll(np.unique(self.to_nodes[nodes].indices), self.dim)
+        motion = self.motion.entries(entries)
+        if len(motion.coefficients.used):
+            return True
+        position = motion(np.zeros((1, motion.coefficients.arity)))[0]
+        return largest(position - self.vertices.ravel()[entries]) > 1e-13 * self.extent
+
+    @cached_property
+    def cracked(self) -> bool:
+        """Whether two nodes share a place, as on the faces of a crack."""
+        return bool(len(self.cell_nodes) and self._tree.query_pairs(1e-12 * self.extent))
 
     def match(self, points: Array, noise: float = 0.0) -> Array:
         """The node at each point, or -1. ``noise`` is the round-off in the points."""

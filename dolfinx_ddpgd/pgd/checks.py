@@ -43,7 +43,7 @@ def check_diagonal(system: SeparatedSystem) -> None:
                 break
             low, high = points[at - 1, k], points[at + 1, k]
     if len(rows) < len(typical) and system.symmetric:
-        raise singular(system, box.centre[0])
+        raise singular(system, None, "is singular, as when no integral of a covers some cells")
 
 
 def check_corners(factorisation: Factorisation) -> None:

@@ -80,6 +80,9 @@ def fit_curve(function: Callable[[Array], Array], parameter: Parameter, label: s
         unresolved = []
         for a, b in pending:
             values = sample(np.clip(a * (1 - _NODES) / 2 + b * (1 + _NODES) / 2, a, b))
+            # The round-off of the argument, which is all that is left of k - 49 near 49.
+            slope = np.median(np.abs(np.diff(values) / np.diff(_NODES))) * 2 / (b - a)
+            noise = 4e-16 * max(abs(a), abs(b)) * slope
             series = _FIT @ values
             within = (witnesses > a) & (witnesses < b)
             missed = chebyshev.chebval(2 * (witnesses[within] - a) / (b - a) - 1, series)
@@ -87,7 +90,7 @@ def fit_curve(function: Callable[[Array], Array], parameter: Parameter, label: s
             # A piece over which the function spans decades would lose its small values.
             steep = abs(np.sign(values).sum()) == len(values) and depth < 40
             steep = steep and largest(values) > 100 * np.abs(values).min() > 1e-30 * size
-            if not steep and error <= tol * max(largest(values), 1e-6 * size):
+            if not steep and error <= tol * max(largest(values), 1e-6 * size) + noise:
                 pieces.append((a, series))
             elif a < (a + b) / 2 < b and depth < 63:
                 unresolved += [(a, (a + b) / 2), ((a + b) / 2, b)]

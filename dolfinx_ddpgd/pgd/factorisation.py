@@ -83,6 +83,8 @@ class Factorisation:
         np.dot(theta, self._terms, out=self._entries)
         self._mat.assemble()
         while not self._factorised(check):
+            if self._options and self._ksp.getPC().getType() not in ("lu", "cholesky"):
+                raise self._inexact("is not accurate")
             if self._pivoting or not HAS_MUMPS:
                 raise singular(self.system, point)
             self._configure(pivoting=True)
@@ -146,10 +148,12 @@ class Factorisation:
     def _require_convergence(self) -> None:
         reason = self._ksp.getConvergedReason()
         if reason < 0 and self._options:
-            raise ConvergenceError(
-                f'a local solve of "{self.system.dofs.name}" did not converge '
-                f"({reason_name(reason)}) with petsc_options={self._options}; "
-                "leave them out to use a direct solver"
-            )
+            raise self._inexact(f"did not converge ({reason_name(reason)})")
         if reason < 0:
             raise singular(self.system, None)
+
+    def _inexact(self, how: str) -> ConvergenceError:
+        return ConvergenceError(
+            f'a local solve of "{self.system.dofs.name}" {how} with '
+            f"petsc_options={self._options}; leave them out to use a direct solver"
+        )

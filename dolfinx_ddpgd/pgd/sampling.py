@@ -7,8 +7,6 @@ own. An entry therefore depends only on the parameters that really change it.
 
 import functools
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -17,9 +15,9 @@ from .._arrays import Array, Sparse, largest
 from ..parameters import Box, Parameter, spans_decades, spread
 from .coefficients import Coefficients, Factor
 from .curves import Curve
+from .scanning import GOOD, Hints, Miss, Sampler, Scale, amplitude, error_at, floored
 from .separated import Separated
 
-Sampler = Callable[[Array], Array]
 Block = tuple[tuple[int, int], ...]  # (parameter, level) for each parameter that it varies
 
 # Where each level of points starts in the Leja sequence.
@@ -31,54 +29,39 @@ _MANY, _TOO_MANY = 1000, 6000
 HOPELESS = 1e-2  # an error of the entries that no tolerance can use
 
 
-@dataclass(frozen=True)
-class Sampled:
-    """A separated vector, and how it fared on fresh samples.
-
-    Attributes:
-        separated: The approximation.
-        error: Its largest relative error there.
-        point: Where that was.
-        culprit: The parameter that was hardest to resolve.
-    """
-
-    separated: Separated
-    error: float
-    point: Array
-    culprit: int
-
-
 def anchor(box: Box) -> Array:
     """A point at which no symmetry of a range makes a factor vanish."""
     return np.array([spread(p, (1 + _leja()[:1]) / 2, spans_decades(p))[0] for p in box.parameters])
 
 
 def separate_by_sampling(
-    sample: Sampler, box: Box, varied: list[int], scale_of: Callable[[Array], Array]
-) -> Sampled:
-    """Separate ``sample(values)`` in the ``varied`` parameters.
-
-    Args:
-        sample: The vector at one point of the box.
-        box: The parameters.
-        varied: Those on which the vector may depend.
-        scale_of: For a vector, the size against which each entry's error counts.
-    """
+    sample: Sampler, box: Box, varied: list[int], scale_of: Scale, hints: Hints
+) -> tuple[Separated, Miss]:
+    """Separate ``sample(values)`` in the ``varied`` parameters, and try it on fresh samples."""
+    if hints.level:
+        size = amplitude(sample, box, anchor(box), varied)
+        level, miss = separate_by_sampling(
+            lambda values: sample(values) / size(values[None])[0],
+            box,
+            varied,
+            scale_of,
+            Hints(hints.witnesses),
+        )
+        return level.times(size), miss
     rng = np.random.default_rng(7)
-    grid = _SparseGrid(sample, box, varied, scale_of, rng)
+    typical = np.vstack([box.corners(rng, 2), box.sample(rng, 4), *hints.witnesses])
+    grid = _SparseGrid(sample, box, varied, scale_of, typical)
+    for witness, k in itertools.product(hints.witnesses, varied):
+        grid.pursue(k, witness[k])
     for attempt in range(4):
         grid.refine()
         separated = grid.separated()
-        error, point = 0.0, grid.anchor
-        for values in np.vstack([box.corners(rng, 4, np.array(varied)), box.sample(rng, 8)]):
-            exact = sample(values)
-            scale = np.maximum(scale_of(exact), 1e-3 * grid.scale)
-            missed = largest((separated(values[None])[0] - exact) / scale)
-            if missed > error:
-                error, point = missed, values
-        if error < 1e-8 or attempt == 3 or not grid.widen(error):
+        fresh = [box.corners(rng, 4, np.array(varied)), box.sample(rng, 8), *hints.witnesses]
+        misses = [Miss(grid.error(separated, point), point) for point in np.vstack(fresh)]
+        miss = max(misses, key=lambda miss: miss.error)
+        if miss.error < GOOD or attempt == 3 or not grid.widen(miss.error):
             break
-    return Sampled(separated, error, point, grid.culprit())
+    return separated, miss
 
 
 @functools.cache
@@ -135,15 +118,16 @@ class _SparseGrid:
         sample: Sampler,
         box: Box,
         varied: list[int],
-        scale_of: Callable[[Array], Array],
-        rng: np.random.Generator,
+        scale_of: Scale,
+        typical: Array,
     ) -> None:
         self.sample, self.box, self.varied = sample, box, varied
         self.anchor = anchor(box)
         self.base = sample(self.anchor)
         self.scale = np.maximum(scale_of(self.base), np.full(len(self.base), 1e-300))
-        for values in np.vstack([box.corners(rng, 2), box.sample(rng, 4)]):
+        for values in typical:
             self.scale = np.maximum(self.scale, scale_of(sample(values)))
+        self.scale_of = floored(scale_of, self.scale)
         self.log = {k: self._wants_log(k) for k in varied}
         self.groups: dict[tuple[int, ...], _Surpluses] = {}
         self.sizes: dict[Block, float] = {(): 1.0}  # the largest surplus of each block
@@ -176,9 +160,17 @@ class _SparseGrid:
                 self._expand(block, self.varied, everywhere=True)
         return True
 
-    def culprit(self) -> int:
-        block = max(self._frontier(), key=lambda b: (self.sizes[b], b))
-        return max(block, key=lambda entry: entry[1])[0]
+    def pursue(self, k: int, value: float) -> None:
+        """Add points along one parameter until they explain the vector at this value of it."""
+        point = np.where(np.arange(len(self.anchor)) == k, value, self.anchor)
+        for level in range(1, len(_LEVELS) - 1):
+            if ((k, level),) not in self.sizes:
+                if self.error(self.separated(), point) < GOOD:
+                    break
+                self._add(((k, level),))
+
+    def error(self, separated: Separated, point: Array) -> float:
+        return error_at(point, self.sample, separated, self.scale_of)
 
     def separated(self) -> Separated:
         arity, size = len(self.anchor), len(self.base)

@@ -42,6 +42,10 @@ class Separated:
         """The vector at ``(n, P)`` parameter values, shape ``(n, size)``."""
         return self.coefficients(values) @ self.vectors
 
+    def times(self, factor: Coefficients) -> "Separated":
+        """This times a single scalar function."""
+        return Separated(factor.times(self.coefficients), self.vectors)
+
     def entries(self, kept: Array) -> "Separated":
         """Only these entries, and only the terms that reach them."""
         return Separated(self.coefficients, self.by_entry[:, kept].tocsr()).pruned()
