@@ -18,6 +18,7 @@ from ._progress import progress_bar
 from .coupling.part import Part
 from .parameters import fraction
 from .pgd import block, methods
+from .pgd.block_greedy import REMEDY, NotWorthwhile
 from .pgd.checks import require_memory
 from .pgd.full_order import DENSE, FullOrder
 from .pgd.methods import Clustered, Nodal
@@ -68,7 +69,7 @@ def require_trainable(parts: list[Part], settings: Settings, comm: Comm) -> None
         with together(comm):
             name = parts[int(np.argmax(sizes))].solver.dofs.name
             what = f'"{name}"' + f" and {len(parts) - 1} other parts" * (len(parts) > 1)
-            remedy = block.REMEDY + ", or run fewer ranks on a machine" * (neighbours > 1)
+            remedy = REMEDY + ", or run fewer ranks on a machine" * (neighbours > 1)
             require_memory(neighbours * (sum(sizes) + 2 * max(sizes)), what, remedy)
 
 
@@ -94,13 +95,13 @@ def train_part(part: Part, settings: Settings, comm: Comm, optional: bool = Fals
     most = _affordable_modes(system) if optional else None
     try:
         if most == 0:
-            raise block.NotWorthwhile
+            raise NotWorthwhile
         with progress_bar(settings.progress, comm, label, "modes") as bar:
             return Part(
                 part.body,
                 *block.train_block(system, settings.tol, comm, settings.options, bar, most),
             )
-    except block.NotWorthwhile:
+    except NotWorthwhile:
         count = len(system.operator.coefficients.used)
         return replace(
             part, note=f"with {count} parameters, training would cost more than it saves"

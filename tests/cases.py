@@ -196,7 +196,8 @@ def interior_facets():
         "L": v * dx,
         "bcs": [dirichlet(V, 0, lambda x: left(x) | right(x))],
         "parameters": {Parameter("gamma", 1e-5, 1e-3): gamma},
-        "outputs": {"mean": v * dx},
+        # In the boundary layer: the mean of the field hardly feels gamma.
+        "outputs": {"layer": (0.9, 0.5)},
         "parts": 4,
     }
 

@@ -78,6 +78,9 @@ def test_tables_as_spreadsheets_save_them(model, name):
         ("k0;k1;k2\n1.234;2;3", '"1.234" could be 1.234 or 1234; pass --decimal'),
         ("k0;k1;k2\n1,5;2.5;3", '"2.5" is not a number with the decimal mark ","'),
         ("k0,k1,k2\n1,5,2,3", "row 2 has 4 cells, but the header has 3"),
+        ("k0,k1,k2,,\n1,5,2,3", "row 2 has 4 cells, but the header has 3"),
+        ("k0\tk1\tk2\n1.234\t2\t3", '"1.234" could be 1.234 or 1234'),
+        ('k0,k1,k2,note\n1,2,3,"a\n4,5,6,b', "row 2 opens a quote that never closes"),
         ("k0,k1\n1,2", 'the header in row 1 has no column "k2"'),
         ("k0,k1,k2,K1\n1,2,3,4", 'has 2 columns "k1"'),
         ("k0,k1,k2\n", "no rows of values"),
@@ -89,6 +92,14 @@ def test_bad_tables(model, capsys, table, message):
     assert main(["sweep", "model.h5", "samples.csv", "-o", "results.csv"]) == 1
     assert message in capsys.readouterr().err
     assert Path("results.csv").read_text() == "earlier"
+
+
+def test_an_earlier_result_does_not_pass_for_the_new_one(model):
+    Path("samples.csv").write_text("k0,k1,k2,r0.middle\n1.5,2,3,99\n")
+    assert main(["sweep", "model.h5", "samples.csv", "-o", "results.csv"]) == 0
+    header, row = read("results.csv")
+    assert header[0] == "r0.middle (input)" and row[0] == "99"
+    assert float(row[header.index("r0.middle")]) == model.solve(SAMPLES[0]).outputs["r0.middle"]
 
 
 def test_names_stay_text():

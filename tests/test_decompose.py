@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import ufl
 from cases import CASES, ELEMENTS, arguments, check, graded, left, solved_by_dolfinx, unit_mesh
-from common import cell_tags, dirichlet, error, mesh_from, monolithic
+from common import cell_tags, dirichlet, error, mesh_from, monolithic, tensor_mesh
 from dolfinx import fem
 from processes import call, on_ranks
 from scipy.spatial import Delaunay
 from ufl import dx, grad, inner
 
 import dolfinx_ddpgd as ddpgd
+from dolfinx_ddpgd.fem.compat import cell_vertices
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -156,3 +157,29 @@ def test_gmres_keeps_tol_at_high_contrast(parts):
     model = ddpgd.decompose(**problem).train(tol=1e-6)
     for k in (1e3, 3e3, 1e4):
         assert error(model.solve([k]), solved_by_dolfinx(problem, {"k": k})) < 1e-6
+
+
+@on_ranks(1, 2)
+def test_the_faces_of_a_crack_keep_their_own_values():
+    """Also in a space that the model has not seen, which can only be matched by coordinates."""
+    whole = tensor_mesh(np.linspace(0, 1, 9), np.linspace(0, 1, 9))
+    points, cells = whole.geometry.x[:, :2], np.array(cell_vertices(whole))
+    on_crack = np.isclose(points[cells, 1], 0.5) & (points[cells, 0] > 0.5)
+    cells[on_crack & (points[cells, 1].mean(axis=1, keepdims=True) > 0.5)] += len(points)
+    used, cells = np.unique(cells, return_inverse=True)
+    msh = mesh_from("quadrilateral", cells.reshape(-1, 4), points[used % len(points)], cases.WORLD)
+    V, u, v, _ = arguments(msh)
+    a, bcs = inner(grad(u), grad(v)) * dx, [dirichlet(V, 0, lambda x: np.isclose(x[1], 0))]
+    solution, reference = (
+        ddpgd.decompose(a, v * dx, bcs=bcs, parts=3).solve(),
+        monolithic(a, v * dx, bcs),
+    )
+    for degree in (1, 2):
+        other = fem.Function(fem.functionspace(msh, ("Lagrange", degree)))
+        other.interpolate(reference)
+        assert error(solution, other) < 1e-9
+
+
+def test_parts_of_a_cut_bring_no_share_of_an_output():
+    model = ddpgd.decompose(**graded() | {"parts": 2})
+    assert ddpgd.Model(model.parts).solve([2]).outputs == {}

@@ -59,6 +59,14 @@ def test_vector_fields():
     assert drawn.get_clim()[1] == pytest.approx(written.point_data["u"][:, 2].max())
 
 
+def test_a_model_never_overwrites_a_field():
+    model = chain(rod())
+    model.solve([1, 2, 3]).write("rods.xdmf")
+    with pytest.raises(ValueError, match="holds other HDF5 data"):
+        model.save("rods.h5")
+    assert meshio.read("rods.xdmf").point_data["u"].max() >= 1
+
+
 def test_a_field_never_overwrites_a_model():
     model = chain(rod())
     model.save("rods.h5")

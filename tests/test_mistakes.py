@@ -10,7 +10,7 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from cases import arguments, graded, left, right, unit_mesh
-from common import dirichlet, facets
+from common import boundary, dirichlet, facets
 from dolfinx import fem, mesh
 from models import chain, rod, rod_arguments
 from processes import on_ranks
@@ -68,6 +68,13 @@ def idle_constant():
     given = rod_arguments()
     msh = given["a"].arguments()[0].ufl_function_space().mesh
     given["parameters"][Parameter("idle", 0, 1)] = fem.Constant(msh, 1.0)
+    Subdomain(**given)
+
+
+def two_parameters_of_one_constant():
+    given = rod_arguments()
+    (k,) = given["parameters"].values()
+    given["parameters"][Parameter("d", 0, 0.5)] = lambda d: setattr(k, "value", k.value * (1 - d))
     Subdomain(**given)
 
 
@@ -161,6 +168,10 @@ MISTAKES = {
     r"translate holds NaN": lambda: rod().place(translate=(np.nan, 0)),
     r'point \(2, 2\) of output "far" lies outside': lambda: rod_with(outputs={"far": (2, 2)}),
     r"must leave the overlaps where they are": tearing_geometry,
+    r'"left" changes as the parameters move that interface': lambda: rod_with(
+        geometry=lambda x, values: x + values["k"]
+    ).place(fixed={"left": lambda x: x[1]}),
+    r'callable of "d" changes the Constant of "k"': two_parameters_of_one_constant,
     r"without a tag": partly_tagged,
     r"parts=9999, but the mesh has only 288": lambda: decompose(**graded() | {"parts": 9999}),
     r"tol must lie between 0 and 1": lambda: rod().train(tol=0),
@@ -173,7 +184,11 @@ MISTAKES = {
     r"a mixed space": lambda: square(mass, held=False, space=mixed_element([P1, P1])),
 }
 WRONG_TYPES = {
-    r"must be a UFL form \(not a compiled one\)": lambda: rod_with(a=None),
+    r"must be a UFL form, not NoneType": lambda: rod_with(a=None),
+    r"not a number; for no load, pass None": lambda: rod_with(L=0),
+    r"multiply it by a measure": lambda: rod_with(L=rod_arguments()["L"].arguments()[0]),
+    r"single number 3.*find\(3\)": lambda: rod_with(interfaces={"top": 3}),
+    r"keyed by name": lambda: solve({Parameter("k0", 1, 10): 1}),
     r"pass a scalar fem.Constant": lambda: rod_with(parameters={Parameter("k", 1, 2): 1.0}),
     r"method must be None": lambda: rod().train(method="nodal"),
     r"must be real numbers": lambda: solve([1, 1, 1 + 1j]),
@@ -189,6 +204,7 @@ NO_CONVERGENCE = {
     r'training "rod" did not converge.*enrichment_tol': lambda: rod().train(
         method=Nodal(1e-300, 0)
     ),
+    r"is not accurate with petsc_options": lambda: rod().train(petsc_options={"pc_type": "jacobi"}),
     r'local solve of "rod" did not converge': lambda: rod().train(
         petsc_options={"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}
     ),
@@ -227,3 +243,25 @@ def test_a_failed_solve_leaves_the_model_usable():
     with pytest.raises(ConvergenceError):
         model.solve([4, 5, 6], petsc_options={"pc_type": "none", "ksp_max_it": 1})
     assert model.solve([1, 2, 3]).outputs == pytest.approx(before, rel=1e-12)
+
+
+def test_a_forgotten_interface_is_warned_of():
+    given = rod_arguments()
+    del given["interfaces"]["right"]
+    first = Subdomain(**given).place(name="first", fixed={"left": 0})
+    with pytest.warns(UserWarning, match=r'boundary of "first" at \(1, .*inside "next"'):
+        Model([first, rod().place(name="next", translate=(0.8, 0), fixed={"right": 1})])
+
+
+def test_an_output_on_no_facets_is_warned_of():
+    problem = graded()
+    (v,) = problem["L"].arguments()
+    nowhere = boundary(v.ufl_function_space().mesh, lambda x: x[0] > 2)
+    with pytest.warns(UserWarning, match='output "flux" is always zero'):
+        decompose(**problem | {"outputs": {"flux": v * nowhere}})
+
+
+def test_a_trained_reference_is_warned_of():
+    model = chain(rod()).train()
+    with pytest.warns(UserWarning, match="the reference has trained parts"):
+        model.validate(model, samples=1)

@@ -51,7 +51,8 @@ def test_a_callable_that_fails_on_one_rank():
     given = rod_arguments()
     ((parameter, constant),) = given["parameters"].items()
     part = ddpgd.Subdomain(**given | {"parameters": {parameter: target}})
-    for collective in (part.train, lambda: chain(part)):
+    placed = rod().place(fixed={"left": lambda x: target(1.0) or x[1], "right": 0})
+    for collective in (part.train, lambda: chain(part), lambda: ddpgd.Model([placed])):
         with pytest.raises(KeyError, match="only here"):
             collective()
 
@@ -65,6 +66,12 @@ def test_input_that_differs_among_the_ranks():
         model.solve([1, 1, 1 + WORLD.rank])
     with pytest.raises(ValueError, match="rank 1 has other parts"):
         chain(rod(), 2 + WORLD.rank)
+    with pytest.raises(ValueError, match="rank 1 has other parts"):
+        ddpgd.Model([rod().place(fixed={"left": 0, "right": 1 + WORLD.rank})])
+    given = rod_arguments()
+    given["L"].constants()[0].value *= 1 + WORLD.rank
+    with pytest.raises(ValueError, match="rank 1 has other subdomains"):
+        ddpgd.Subdomain(**given).train()
     with pytest.raises(FileNotFoundError, match="folder does not exist"):
         model.save("nowhere/model.h5")
 

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.compute_form_data import attach_estimated_degrees
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.utils.sorting import canonicalize_metadata
 
@@ -79,7 +81,8 @@ def _with_degrees(form: Any) -> Any:
     for group in groups.values():
         metadata = group[0].metadata()
         if metadata.get("quadrature_degree", -1) < 0:
-            degree = max(np.max(estimate_total_polynomial_degree(i.integrand())) for i in group)
+            scaled = apply_integral_scaling(attach_estimated_degrees(ufl.Form(group))).integrals()
+            degree = max(np.max(i.metadata()["estimated_polynomial_degree"]) for i in scaled)
             metadata = metadata | {"quadrature_degree": int(degree)}
         integrals += [integral.reconstruct(metadata=metadata) for integral in group]
     return ufl.Form(integrals)

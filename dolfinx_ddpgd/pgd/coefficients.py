@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array
+from .._arrays import Array, Sparse
 from .curves import Curve
 
 
@@ -102,6 +103,12 @@ class Coefficients:
     def used(self) -> Array:
         """The parameters on which any term depends."""
         return np.array(sorted({f.parameter for p in self.factors for f in p}), np.int64)
+
+    @cached_property
+    def families(self) -> Array:
+        """A label for each term. Terms that were sampled together share products, and a label."""
+        shares = Sparse(self.weights != 0, dtype=float)
+        return connected_components(shares.T @ shares)[1]
 
     def terms(self, kept: Array) -> "Coefficients":
         """Only these terms."""

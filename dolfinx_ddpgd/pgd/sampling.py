@@ -22,6 +22,7 @@ Block = tuple[tuple[int, int], ...]  # (parameter, level) for each parameter tha
 
 # Where each level of points starts in the Leja sequence.
 _LEVELS = [0, 1, 2, 4, 6, 9, 12, 16, *range(20, 60, 6), *range(64, 128, 12), *range(136, 300, 24)]
+_LEVELS += range(328, 530, 48)
 _NOISE = 1e-12  # an entry's change below this is round-off of the assembly
 _TARGET = 1e-11
 # The samples after which a surplus of 1e-8 will do, and after which the search ends.

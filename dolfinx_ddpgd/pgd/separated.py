@@ -46,15 +46,18 @@ class Separated:
         """This times a single scalar function."""
         return Separated(factor.times(self.coefficients), self.vectors)
 
-    def entries(self, kept: Array) -> "Separated":
-        """Only these entries, and only the terms that reach them."""
-        return Separated(self.coefficients, self.by_entry[:, kept].tocsr()).pruned()
+    def entries(self, kept: Array, families: bool = False) -> "Separated":
+        """Only these entries, and only the terms, or families of terms, that reach them."""
+        return Separated(self.coefficients, self.by_entry[:, kept].tocsr()).pruned(families)
 
-    def pruned(self) -> "Separated":
-        """Without the terms that are zero."""
+    def pruned(self, families: bool = False) -> "Separated":
+        """Without the terms that are zero; with ``families``, only if their whole family is."""
         vectors = self.vectors.copy()
         vectors.eliminate_zeros()
         kept = np.flatnonzero(np.diff(vectors.indptr))
+        if families and len(kept):
+            labels = self.coefficients.families
+            kept = np.flatnonzero(np.isin(labels, labels[kept]))
         return Separated(self.coefficients.terms(kept), vectors[kept])
 
     def taking(self, parameters: Array) -> "Separated":

@@ -229,11 +229,14 @@ class Equations:
             shape=(len(free), len(free) + len(interface)),
         )
         operator = self.operator.entries(numbered.data - 1)
-        dirichlet = self.dirichlet.entries(dofs)
+        # The families of the data stay whole: they tell training how large the data are elsewhere.
+        dirichlet = self.dirichlet.entries(dofs, families=True)
         lifted = _lifting(
             self.operator.entries(entries[known]), rows[known], columns[known], dirichlet, len(free)
         )
-        load = Separated.sum(len(self.parameters), len(free), [self.load.entries(free), lifted])
+        load = Separated.sum(
+            len(self.parameters), len(free), [self.load.entries(free, families=True), lifted]
+        )
         used = np.unique(
             np.concatenate([also, *(s.coefficients.used for s in (operator, load, dirichlet))])
         )
@@ -254,10 +257,12 @@ def _lifting(
     coupling: Separated, rows: Array, columns: Array, dirichlet: Separated, size: int
 ) -> Separated:
     """``-A(mu) g(mu)``, from the entries of A at ``(rows, columns)``."""
-    values = dirichlet.entries(columns)
+    values = dirichlet.entries(columns, families=True)
     every = np.arange(len(coupling) * len(values))
     pairs = coupling.vectors[every // max(len(values), 1)].multiply(
         values.vectors[every % max(len(values), 1)]
     )
     vectors = Sparse(-pairs @ selection(rows, size))
-    return Separated(coupling.coefficients.times(values.coefficients), vectors).pruned()
+    return Separated(coupling.coefficients.times(values.coefficients), vectors).pruned(
+        families=True
+    )
