@@ -67,7 +67,7 @@ def test_a_source_that_travels_far_from_most_parts():
     def forms(s, u, v, x):
         return (inner(grad(u), grad(v)) + u * v) * dx, exp(-30 * (x[0] - s) ** 2) * v * dx
 
-    strip = tensor_mesh(np.linspace(0, 8, 97), [0, 0.5, 1])
+    strip = tensor_mesh(np.linspace(0, 8, 97), np.linspace(0, 1, 3))
     problem = problem_on(strip, 0.2, 7.8, forms) | {"parts": 8}
     assert worst(problem, np.linspace(0.2, 7.8, 9)) < 1e-6
 
@@ -89,11 +89,28 @@ def test_the_quadrature_is_that_of_the_whole_form(cell):
     def forms(s, u, v, x):
         disc = ufl.conditional((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 < 0.09, 1.0, 0.0)
         a = disc * inner(grad(u), grad(v)) * dx + s**0.8 * inner(grad(u), grad(v)) * dx
-        return a, s**-1 * disc * v * dx + disc * v * dx(degree=1)
+        return a, s**-1 * disc * v * dx + disc * v * dx(degree=2)
 
     msh = unit_mesh(cell, 7)
     msh.geometry.x[:, 1] *= 1 + 0.2 * msh.geometry.x[:, 0]
     check(problem_on(msh, 1, 50, forms))
+
+
+@pytest.mark.parametrize("low_first", [False, True])
+def test_a_one_point_rule_beside_another(low_first):
+    """FFCx mixes the two up in one form, so the reference assembles them apart."""
+    V, u, v, x = arguments(unit_mesh("triangle", 7))
+    s, weight = fem.Constant(V.mesh, 3.0), 2 + ufl.sin(9 * x[0])
+    m, n = (s, 1) if low_first else (1, s)
+    a, L = (
+        [m * weight * integrand * dx(degree=1), n * weight * integrand * dx(degree=3)]
+        for integrand in (inner(grad(u), grad(v)) + u * v, v * x[1])
+    )
+    matrix = sum(fem.assemble_matrix(fem.form(term)).to_dense() for term in a)
+    load = sum(fem.assemble_vector(fem.form(term)).array.copy() for term in L)
+    model = decompose(a[0] + a[1], L[0] + L[1], parameters={Parameter("s", 1, 5): s}, parts=2)
+    found = model.solve([3]).function(V).x.array
+    np.testing.assert_allclose(found, np.linalg.solve(matrix, load), rtol=1e-9)
 
 
 def test_a_kink_near_the_end_of_a_range():

@@ -8,7 +8,7 @@ from dolfinx import fem, la
 
 from .._arrays import Array, Sparse
 from .._parallel import concatenated
-from .compat import compiled
+from .compat import compiled, summands
 from .space import Numbering
 
 
@@ -16,13 +16,15 @@ class VectorAssembler:
     """Calling it assembles a linear form as things stand. Collective."""
 
     def __init__(self, form: Any, numbering: Numbering) -> None:
-        self._form, self._numbering = compiled(form, numbering.comm), numbering
+        self._forms = [compiled(summand, numbering.comm) for summand in summands(form)]
+        self._numbering = numbering
         self._vector = fem.Function(numbering.space).x
         self.size = len(numbering.dofs)
 
     def __call__(self) -> Array:
         self._vector.array[:] = 0
-        fem.assemble_vector(self._vector.array, self._form)
+        for form in self._forms:
+            fem.assemble_vector(self._vector.array, form)
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._numbering.vector(self._vector.array)
 
@@ -36,8 +38,10 @@ class MatrixAssembler:
     """Calling it assembles a bilinear form, and gives the entries on ``pattern``. Collective."""
 
     def __init__(self, form: Any, numbering: Numbering) -> None:
-        self._form, self._comm = compiled(form, numbering.comm), numbering.comm
-        self._matrix = dolfinx.fem.petsc.assemble_matrix(self._form)
+        self._comm = numbering.comm
+        self._forms = [compiled(summand, self._comm) for summand in summands(form)]
+        whole = self._forms[0] if len(self._forms) == 1 else compiled(form, self._comm)
+        self._matrix = dolfinx.fem.petsc.assemble_matrix(whole)
         self._matrix.assemble()
         indptr, indices, _ = self._matrix.getValuesCSR()
         rows = np.repeat(numbering.dofs, concatenated(self._comm, np.diff(indptr)))
@@ -48,7 +52,8 @@ class MatrixAssembler:
 
     def __call__(self) -> Array:
         self._matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form)
+        for form in self._forms:
+            dolfinx.fem.petsc.assemble_matrix(self._matrix, form)
         self._matrix.assemble()
         return concatenated(self._comm, self._matrix.getValuesCSR()[2])[self._order]
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 
 from .._arrays import Array, Sparse
 from .._petsc import MPI
@@ -40,6 +41,30 @@ def compiled(form: Any, comm: MPI.Intracomm) -> Any:
     """
     with _cache_lock(comm.rank == 0):
         return dolfinx.fem.form(form, jit_options={"timeout": 60})
+
+
+def summands(form: Any) -> list[Any]:
+    """Forms that add up to this one, and that FFCx compiles correctly.
+
+    What a one-point rule evaluates counts as constant in the cell, and FFCx then reuses it for
+    the other rules of that kernel. So such rules get a form of their own.
+    """
+
+    def one_point(integral: Any) -> bool:
+        metadata = integral.metadata()
+        return (
+            metadata["quadrature_degree"] <= 1
+            and metadata.get("quadrature_rule", "default") == "default"
+        )
+
+    integrals = form.integrals()
+    kinds = {(i.integral_type(), i.subdomain_id(), one_point(i)) for i in integrals}
+    if len({kind[:2] for kind in kinds}) == len(kinds):
+        return [form]
+    # DOLFINx takes the tags from any integral of a type.
+    tags = {i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data()}
+    integrals = [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in integrals]
+    return [ufl.Form([i for i in integrals if one_point(i) == side]) for side in (False, True)]
 
 
 @contextmanager
