@@ -60,7 +60,7 @@ def read_samples(path: str | os.PathLike[str], box: Box, decimal: str | None = N
             width = len(header) if len(cells) == len(header) else named
             if any(cells[width:]):
                 raise ValueError(
-                    f"row {number} has {len(cells)} cells, but the header has {width}; "
+                    f"row {number} has {len(cells)} cells, but the header names {named}; "
                     "put decimal commas in quotes, or separate the cells by semicolons"
                 )
             cells += [""] * (len(header) - len(cells))

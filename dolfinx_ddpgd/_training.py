@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from . import _storage
-from ._arrays import Array, join
+from ._arrays import Array, join, largest
 from ._errors import ConvergenceError
 from ._online import Online
 from ._parallel import Comm, balance, broadcast, require_same, summed, together
 from ._petsc import MPI, Options
 from ._progress import progress_bar
 from .coupling.part import Part
+from .coupling.structure import Structure
 from .parameters import fraction
 from .pgd import block, methods
 from .pgd.block_greedy import REMEDY, NotWorthwhile
@@ -163,7 +164,7 @@ def train_model(
         ):
             return Online(replace(structure, parts=tuple(parts)), comm, online.origin)
         result = Online(replace(structure, parts=tuple(parts), tol=tol), comm, online.origin)
-        error, point = _worst_error(result)
+        error, point = _worst_error(result, structure)
         if error <= tol:
             return result
         if not todo or local <= 1e-12:
@@ -234,17 +235,32 @@ def _resumed(part: Part, settings: Settings, comm: Comm, optional: bool, checkpo
     return trained
 
 
-def _worst_error(online: Online) -> tuple[float, Array]:
+def _worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
     """The largest estimated error at corners and samples of the box, and where it is."""
     points = online.structure.trials
-    errors, responses = [], []
+    errors, sizes, responses = [], [], []
     for point in points:
         solved, coupled, _ = online.solve(point, {})
         errors.append(online.error(solved, coupled, often=False))
+        sizes.append(largest(coupled.traces))
         responses.append(_response(online, point))
     if min(responses) < 0 < max(responses):
         _require_no_pole(online, points[np.argmin(responses)], points[np.argmax(responses)])
+    for i in np.flatnonzero(np.array(errors) > online.structure.tol):
+        if sizes[i] <= 1e-3 * max(sizes):
+            errors[i] *= _load_left(untrained, points[i], online.structure.tol / 10)
     return max(errors), points[np.argmax(errors)]
+
+
+def _load_left(structure: Structure, point: Array, tol: float) -> float:
+    """1, or less where the loads cancel so nearly that the field is mostly round-off."""
+    left = floor = 0.0
+    for part, members in zip(structure.parts, structure.members, strict=True):
+        if isinstance(part.solver, FullOrder) and len(load := part.solver.system.load):
+            values = np.unique(structure.local_values(point, members), axis=0)
+            left = max(left, largest(load(values)))
+            floor = max(floor, largest(load.coefficients.least(values, tol) @ abs(load.vectors)))
+    return min(left / floor, 1.0) if floor else 1.0
 
 
 def _response(online: Online, point: Array) -> float:

@@ -171,6 +171,13 @@ class Box:
         fractions = (1 - np.cos(np.pi * strata)) / 2
         return np.vstack([self.at(fractions[::2], by_decades=True), self.at(fractions[1::2])])
 
+    def trials(self, rng: np.random.Generator, count: int) -> Array:
+        """Samples in which some parameters are zero, as when a large load is switched off."""
+        points, may = self.sample(rng, count), (self.low <= 0) & (self.high >= 0)
+        return (
+            np.where(may & (rng.random(points.shape) < 0.25), 0.0, points) if may.any() else points
+        )
+
     def describe(self, point: Array, varied: Any = None) -> str:
         """``k = 3, h = 0.5`` for a message."""
         shown = list(range(len(self.names)) if varied is None else varied)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from basix.ufl import quadrature_element
 from cases import arguments, check, left, solved_by_dolfinx, unit_mesh
 from common import boundary, dirichlet, error, tensor_mesh
 from dolfinx import fem
@@ -72,6 +73,42 @@ def test_a_source_that_travels_far_from_most_parts():
     assert worst(problem, np.linspace(0.2, 7.8, 9)) < 1e-6
 
 
+def filled(function, low, high):
+    """A callable fills the load with ``function(value, x)``."""
+    problem = problem_on(unit_mesh("triangle", 8), low, high, lambda s, u, v, x: (None, None))
+    (v,), (parameter,) = problem["L"].arguments(), problem["parameters"]
+    f = fem.Function(v.ufl_function_space())
+    target = {parameter: lambda value: f.interpolate(lambda x: function(value, x))}
+    return problem | {"L": f * v * dx, "parameters": target}
+
+
+@pytest.mark.parametrize("power", [1, 4])
+def test_a_load_that_passes_through_zero(power):
+    problem = filled(lambda s, x: np.sin(s) ** power * (1 + x[0]), -4, 4)
+    assert worst(problem, [-1, 0.5, 3]) < 1e-6
+
+
+def test_a_load_that_dies_out_is_trained_with_a_warning():
+    with pytest.warns(UserWarning, match="all but vanishes at s = 7"):
+        assert worst(filled(lambda s, x: np.exp(-s * (1 + x[0])), 0, 80), [0, 0.5, 3]) < 1e-6
+
+
+@pytest.mark.parametrize("by_callable", [False, True])
+def test_a_large_load_that_is_switched_off(by_callable):
+    V, u, v, x = arguments(unit_mesh("triangle", 12))
+    k, q = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 0.0)
+    target = (lambda value: setattr(q, "value", value)) if by_callable else q
+    problem = {
+        "a": (1 + k * x[0] * x[1]) * inner(grad(u), grad(v)) * dx,
+        "L": (q * (1 + x[0]) + ufl.sin(9 * x[1])) * v * dx,
+        "bcs": [dirichlet(V, 0, left)],
+        "parameters": {Parameter("q", 0, 1e6): target, Parameter("k", 0, 50): k},
+    }
+    model = decompose(**problem, parts=3).train(tol=1e-6)
+    for values in ({"q": 0.0, "k": value} for value in (0.4, 3.0, 15.0, 33.0)):
+        assert error(model.solve(values), solved_by_dolfinx(problem, values)) < 2e-6
+
+
 def test_a_rough_output_is_named():
     problem = problem_on(unit_mesh("interval", 20), 0.2, 0.8, lambda s, u, v, x: (None, None))
     (s,), (v,) = problem["parameters"].values(), problem["L"].arguments()
@@ -111,6 +148,16 @@ def test_a_one_point_rule_beside_another(low_first):
     model = decompose(a[0] + a[1], L[0] + L[1], parameters={Parameter("s", 1, 5): s}, parts=2)
     found = model.solve([3]).function(V).x.array
     np.testing.assert_allclose(found, np.linalg.solve(matrix, load), rtol=1e-9)
+
+
+def test_a_quadrature_element_keeps_its_rule_to_itself():
+    def forms(s, u, v, x):
+        msh = v.ufl_function_space().mesh
+        k = fem.Function(fem.functionspace(msh, quadrature_element("triangle", degree=1)))
+        k.x.array[:] = 2
+        return s * k * inner(grad(u), grad(v)) * dx(degree=2) + 50 * u * v * dx, None
+
+    check(problem_on(unit_mesh("triangle", 6), 1, 2, forms))
 
 
 def test_a_kink_near_the_end_of_a_range():

@@ -123,7 +123,7 @@ class Structure:
         """The parameter values at which the coupling is checked: corners, then samples."""
         rng = np.random.default_rng(2)
         inside = 4 * min(len(self.parameters), 2)
-        return np.vstack([self.box.corners(rng, 4), self.box.sample(rng, inside)])
+        return np.vstack([self.box.corners(rng, 4), self.box.trials(rng, inside)])
 
     @cached_property
     def members(self) -> list[Array]:

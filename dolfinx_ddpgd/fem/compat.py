@@ -9,8 +9,9 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
+from ufl.utils.sorting import canonicalize_metadata
 
-from .._arrays import Array, Sparse
+from .._arrays import Array, Sparse, grouped
 from .._petsc import MPI
 
 
@@ -47,24 +48,19 @@ def summands(form: Any) -> list[Any]:
     """Forms that add up to this one, and that FFCx compiles correctly.
 
     What a one-point rule evaluates counts as constant in the cell, and FFCx then reuses it for
-    the other rules of that kernel. So such rules get a form of their own.
+    the other rules of that kernel. So no summand has two rules on one region.
     """
-
-    def one_point(integral: Any) -> bool:
-        metadata = integral.metadata()
-        return (
-            metadata["quadrature_degree"] <= 1
-            and metadata.get("quadrature_rule", "default") == "default"
-        )
-
-    integrals = form.integrals()
-    kinds = {(i.integral_type(), i.subdomain_id(), one_point(i)) for i in integrals}
-    if len({kind[:2] for kind in kinds}) == len(kinds):
+    integrals, turns = form.integrals(), []
+    rules: dict[tuple[str, Any], dict[Any, int]] = {}
+    for integral in integrals:
+        known = rules.setdefault((integral.integral_type(), integral.subdomain_id()), {})
+        turns.append(known.setdefault(canonicalize_metadata(integral.metadata()), len(known)))
+    if not any(turns):
         return [form]
     # DOLFINx takes the tags from any integral of a type.
     tags = {i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data()}
     integrals = [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in integrals]
-    return [ufl.Form([i for i in integrals if one_point(i) == side]) for side in (False, True)]
+    return [ufl.Form([integrals[i] for i in members]) for _, members in grouped(np.array(turns))]
 
 
 @contextmanager

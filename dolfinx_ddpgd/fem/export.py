@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
 
-from .._arrays import Array, Sparse, join
+from .._arrays import Array, join
 from .._errors import call_user
 from ..coupling.part import Outputs
 from ..geometry.grid import Grid, format_point
@@ -18,6 +17,7 @@ from ..geometry.rigid import read_vector
 from ..parameters import listed, real_array
 from ..pgd.separated import Separated
 from ..pgd.system import Equations
+from .flaws import assess
 from .forms import checked_conditions, lowered
 from .separation import Quantity, Separator
 from .space import Numbering
@@ -92,7 +92,7 @@ def export(
             _constrained(bcs, numbering),
             dirichlet.separated,
         )
-        error, roughest, what = _separation_error(
+        equations, notes = assess(
             equations,
             grid,
             interface,
@@ -100,23 +100,12 @@ def export(
             motion | {f'output "{name}"': quantity for name, quantity in weights.items()},
         )
     separated = {name: quantity.separated for name, quantity in weights.items()}
-    result = Export(
-        replace(equations, separation_error=error, roughest=roughest),
-        grid,
-        _outputs(outputs, separated, grid, separator.arity, who),
-    )
+    result = Export(equations, grid, _outputs(outputs, separated, grid, separator.arity, who))
     _require_all_read(result, who)
     if zero := [name for name, terms in separated.items() if not len(terms)]:
-        warnings.warn(
-            f"{who}: output {listed(zero)} is always zero; check its measure's tags",
-            stacklevel=4,
-        )
-    if error > 1e-7:
-        warnings.warn(
-            f'{who}: the forms are not smooth in parameter "{roughest}", or span too many decades, '
-            f"so {what} carries a relative error of about {error:.0e}, even untrained",
-            stacklevel=4,
-        )
+        notes.append(f"output {listed(zero)} is always zero; check its measure's tags")
+    for note in notes:
+        warnings.warn(f"{who}: {note}", stacklevel=4)
     return result
 
 
@@ -191,54 +180,6 @@ def _outputs(
         np.array(points).reshape(-1, grid.dim),
         np.array(movings, bool),
     )
-
-
-def _separation_error(
-    equations: Equations,
-    grid: Grid,
-    interface: Array,
-    system: tuple[Quantity, ...],
-    others: dict[str, Quantity],
-) -> tuple[float, str, str]:
-    """The largest error that sampling leaves, the parameter to blame, and what carries it."""
-    found = [(0.0, "", "")]
-    for what, quantity in others.items():
-        found += [(miss.error, name, what) for miss, name in quantity.flaws[:1]]
-    flaws = {miss.point.tobytes(): (miss, name) for q in system for miss, name in q.flaws}
-    for miss, name in flaws.values():
-        exact = [quantity.exact(miss.point) for quantity in system]
-        found.append((_effect(equations, grid, interface, miss.point, *exact), name, "a solution"))
-    return max(found)
-
-
-def _effect(
-    equations: Equations,
-    grid: Grid,
-    interface: Array,
-    point: Array,
-    *exact: Array,
-) -> float:
-    """How much the solution at ``point`` differs between exact and separated terms."""
-    pattern, free = equations.pattern, ~equations.constrained
-    driven = interface[free[interface]]
-    free[driven] = False
-    approximate = [
-        s(point[None])[0] for s in (equations.operator, equations.load, equations.dirichlet)
-    ]
-    solutions = []
-    for entries, load, values in (exact, approximate):
-        rows = Sparse((entries, pattern.indices, pattern.indptr), pattern.shape)[free]
-        # Two cases: the data alone, and interface values that rise across the part.
-        fields = np.column_stack([values, np.zeros_like(values)])
-        fields[driven, 1] = np.ptp(grid.nodes) + grid.nodes[driven // grid.components].sum(axis=1)
-        rhs = np.column_stack([load, np.zeros_like(load)])[free] - rows @ fields
-        try:
-            fields[free] = scipy.sparse.linalg.splu(rows[:, free].tocsc()).solve(rhs)
-        except RuntimeError:
-            return 0.0  # singular, which the checks that follow report
-        solutions.append(fields)
-    errors = np.abs(solutions[0] - solutions[1]).max(axis=0)
-    return float((errors / np.maximum(np.abs(solutions[0]).max(axis=0), 1e-300)).max())
 
 
 def _require_all_read(result: Export, who: str) -> None:

@@ -83,7 +83,8 @@ def _with_degrees(form: Any) -> Any:
         if metadata.get("quadrature_degree", -1) < 0:
             scaled = apply_integral_scaling(attach_estimated_degrees(ufl.Form(group))).integrals()
             degree = max(np.max(i.metadata()["estimated_polynomial_degree"]) for i in scaled)
-            metadata = metadata | {"quadrature_degree": int(degree)}
+            # The second key keeps UFL from merging these with integrals that state that degree.
+            metadata = metadata | {"quadrature_degree": int(degree), "estimated": 1}
         integrals += [integral.reconstruct(metadata=metadata) for integral in group]
     return ufl.Form(integrals)
 

@@ -28,12 +28,14 @@ class Quantity:
     Attributes:
         separated: Its terms.
         exact: Gives the vector itself at a point, while the targets are borrowed.
-        flaws: Where the terms are worst, with the name of the parameter to blame.
+        flaw: Where the terms are worst, with the name of the parameter to blame.
+        faint: Likewise, if errors count against the vector however small it gets.
     """
 
     separated: Separated
     exact: Sampler
-    flaws: tuple[tuple[Miss, str], ...] = ()
+    flaw: tuple[Miss, str] | None = None
+    faint: tuple[Miss, str] | None = None
 
 
 class Separator:
@@ -117,8 +119,11 @@ class Separator:
             return Quantity(separate(Hints())[0], exact)
         separated, *misses = separate_and_scan(separate, exact, self.targets.box, scale)
         self._require_hope(misses[0], exact, separated, what)
-        flaws = [(m, self._blame(m, exact, separated)) for m in misses if m.error > _NEGLIGIBLE]
-        return Quantity(separated, exact, tuple(flaws))
+        flaws = [
+            (miss, self._blame(miss, exact, separated)) if miss.error > _NEGLIGIBLE else None
+            for miss in misses
+        ]
+        return Quantity(separated, exact, *flaws)
 
     def _term(
         self, sample: Sampler, scale: Scale, suspects: list[int], what: str, hints: Hints

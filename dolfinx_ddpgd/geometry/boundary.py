@@ -10,10 +10,11 @@ from .grid import Grid
 
 
 class Walls(NamedTuple):
-    """Facets of a boundary: the middle of each, and the unit normal that points outwards."""
+    """Facets of a boundary: the middle of each, its unit normal outwards, and its size."""
 
     middles: Array
     normals: Array
+    sizes: Array
 
 
 def walls(grid: Grid, interface: Array) -> Walls:
@@ -29,7 +30,8 @@ def walls(grid: Grid, interface: Array) -> Walls:
     normals = middles - grid.nodes[grid.cell_nodes[outer // len(sides)]].mean(axis=1)
     along = np.linalg.svd(nodes - middles[:, None])[2][:, : grid.element.dim - 1]
     normals -= np.einsum("ntd,nte,ne->nd", along, along, normals)
-    return Walls(middles, normals / np.linalg.norm(normals, axis=1, keepdims=True))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    return Walls(middles, normals, np.linalg.norm(np.ptp(nodes, axis=1), axis=1))
 
 
 def buried(
@@ -47,7 +49,8 @@ def buried(
     middles, normals = wall.middles[near[found]], wall.normals[near[found]]
     corners = other.vertices[other.cell_vertices[cells]]
     across = into_other(middles + normals) - points[near[found]]
-    steps = 0.3 * np.ptp(corners @ across[:, :, None], axis=1) * normals
+    heights = np.ptp(corners @ across[:, :, None], axis=1)
+    steps = 0.3 * np.maximum(heights, wall.sizes[near[found], None]) * normals
     both = np.ones(len(middles), bool)
     for side in (steps, -steps):
         if both.any():

@@ -119,14 +119,13 @@ class _DataProblem(Greedy):
         super().__init__(factorisation, comm, bar, 1)
         self.terms, self.beta = self.system.load_terms, self.system.load.coefficients
         self.varied = np.union1d(self.varied, self.beta.used)
-        family = self.beta.families
-        self.mean_of_kin = (family[:, None] == family) / np.bincount(family)[family]
         self.loads = np.zeros((len(self.terms), 0))
         self.load_sketches = summed(
             comm, np.kron(self.right.sum(axis=1)[None], self.terms @ self.left)
         )
 
     def train(self, tol: float, most: int | None) -> Expansion:
+        self.tol = tol
         return self.enrich(tol, most) if len(self.terms) else self.expansion(0)
 
     def rhs(self, point: Array, probes: Array | None = None) -> Array:
@@ -138,18 +137,9 @@ class _DataProblem(Greedy):
 
     def scale(self, point: Array, exact: Array) -> float:
         left = largest(self.beta(point[None]) @ self.terms)
-        floor = largest(self._least(point[None]) @ np.abs(self.terms))
+        floor = largest(self.beta.least(point[None], self.tol) @ np.abs(self.terms))
         return max(self.comm.allgather(largest(exact))) * max(1.0, floor / left) if left else 0.0
 
     def residual_scale(self, points: Array) -> Array:
-        floor = self._least(points) @ np.linalg.norm(self.load_sketches, axis=1)
+        floor = self.beta.least(points, self.tol) @ np.linalg.norm(self.load_sketches, axis=1)
         return np.maximum(np.linalg.norm(self.beta(points) @ self.load_sketches, axis=1), floor)
-
-    def _least(self, points: Array) -> Array:
-        """Coefficients of a load that is small but real.
-
-        Where a source has moved far away, what is left of it here is round-off. The family of
-        each term still shows how large it is elsewhere.
-        """
-        beta = np.abs(self.beta(points))
-        return 1e-3 * np.maximum(beta, beta @ self.mean_of_kin)

@@ -104,7 +104,7 @@ class Greedy:
                     history.append(self.add_mode(point))
                     self.require_progress(history, tol, most)
             if not passed:
-                fresh = np.vstack([fresh, self.box.sample(self.rng, 4 * min(len(self.varied), 6))])
+                fresh = np.vstack([fresh, self.box.trials(self.rng, 4 * min(len(self.varied), 6))])
                 checks = [self.check(p) for p in fresh if p.tobytes() not in self.visited]
                 rounds.append((self.probes, checks))
                 fresh = fresh[:0]
@@ -151,7 +151,7 @@ class Greedy:
         """Where the residual is largest among fresh candidates; several, once modes are many."""
         count = 48 * min(len(self.varied) + 1, 6)
         points = np.vstack(
-            [self.box.corners(self.rng, 32, self.varied), self.box.sample(self.rng, count)]
+            [self.box.corners(self.rng, 32, self.varied), self.box.trials(self.rng, count)]
         )
         theta, beta = self.theta(points), self.beta(points)
         applied = np.einsum("nq,qns->ns", theta, self.phi(self.galerkin, points) @ self.sketches)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array, Sparse
+from .._arrays import Array, Sparse, grouped
 from .curves import Curve
 
 
@@ -109,6 +109,25 @@ class Coefficients:
         """A label for each term. Terms that were sampled together share products, and a label."""
         shares = Sparse(self.weights != 0, dtype=float)
         return connected_components(shares.T @ shares)[1]
+
+    def least(self, values: Array, tol: float) -> Array:
+        """Coefficients of a vector that is small but real, against which round-off is not judged.
+
+        Where a source has moved away or died out, the terms cancel or are round-off themselves.
+        Their family still shows how large the source is elsewhere in the mesh, or in the range.
+        """
+        sizes = np.abs(self(values))
+        least = np.clip(1e-12 / tol, 1e-6, 1e-3) * sizes
+        products = np.abs(self._table(values)[:, self.products].prod(axis=2))
+        for _, family in grouped(self.families):
+            if len(family) > 1:
+                weights = np.abs(self.weights[:, family])
+                peak = products[:, weights.any(axis=1)].max(axis=1) * weights.max() / len(family)
+                # A large family leaves noise in more directions than are worth learning.
+                typical = (1e-3 * sizes if len(family) > 8 else least)[:, family].mean(axis=1)
+                floor = np.maximum(typical, 1e-6 * peak)
+                least[:, family] = np.maximum(least[:, family], floor[:, None])
+        return least
 
     def terms(self, kept: Array) -> "Coefficients":
         """Only these terms."""

@@ -125,10 +125,9 @@ class _SparseGrid:
         self.sample, self.box, self.varied = sample, box, varied
         self.anchor = anchor(box)
         self.base = sample(self.anchor)
-        self.scale = np.maximum(scale_of(self.base), np.full(len(self.base), 1e-300))
-        for values in typical:
-            self.scale = np.maximum(self.scale, scale_of(sample(values)))
-        self.scale_of = floored(scale_of, self.scale)
+        top = functools.reduce(np.maximum, map(scale_of, map(sample, typical)), scale_of(self.base))
+        self.scale = np.maximum(top, np.full(len(self.base), 1e-300))
+        self.scale_of = floored(scale_of, top)
         self.log = {k: self._wants_log(k) for k in varied}
         self.groups: dict[tuple[int, ...], _Surpluses] = {}
         self.sizes: dict[Block, float] = {(): 1.0}  # the largest surplus of each block

@@ -26,10 +26,14 @@ _POINTS = 100
 
 
 class Miss(NamedTuple):
-    """The largest relative error of the entries over some points, and where it is."""
+    """The largest relative error of the entries over some points, and where it is.
+
+    ``share`` is the vector's size there over the size against which the error was counted.
+    """
 
     error: float
     point: Array
+    share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,9 @@ def error_at(point: Array, sample: Sampler, separated: Separated, scale_of: Scal
 
 def floored(scale_of: Scale, top: Array) -> Scale:
     """A scale that does not follow a vector to zero, given its largest scale in the box."""
-    return lambda vector: np.maximum(scale_of(vector), 1e-3 * top)
+    # A small load gives a small solution, but a small row of a matrix a large one.
+    floor = np.maximum((0.1 if top.size == 1 else 1e-3) * top, 1e-300)
+    return lambda vector: np.maximum(scale_of(vector), floor)
 
 
 def separate_and_scan(
@@ -71,35 +77,38 @@ def separate_and_scan(
             if not hints.level:
                 raise
             break
-        plain, strict = _scan(sample, separated, box, scale_of)
-        tries.append((separated, max(plain, known, key=lambda miss: miss.error), strict))
+        plain, strict = _scan(sample, separated, box, scale_of, known.point)
+        tries.append((separated, plain, strict))
         if plain.error > max(GOOD, 30 * known.error):
             hints = Hints((*hints.witnesses, plain.point), hints.level)
         elif strict.error > max(GOOD, 30 * plain.error) and not hints.level:
             hints = Hints(hints.witnesses, True)
         else:
             break
-    return min(tries, key=lambda attempt: max(attempt[1].error, attempt[2].error))
+    # A try that follows the small values better must not be worse on the large ones.
+    least = max(GOOD, min(plain.error for _, plain, _ in tries))
+    return min((t for t in tries if t[1].error <= least), key=lambda t: t[2].error)
 
 
-def _scan(sample: Sampler, separated: Separated, box: Box, scale_of: Scale) -> tuple[Miss, Miss]:
+def _scan(
+    sample: Sampler, separated: Separated, box: Box, scale_of: Scale, known: Array
+) -> tuple[Miss, Miss]:
     """All parameters move at once, so the cost does not grow with their number."""
     rng = np.random.default_rng(11)
-    top = np.max([scale_of(separated(point[None])[0]) for point in box.sample(rng, 8)], axis=0)
+    top = np.max([scale_of(separated(point[None])[0]) for point in box.sample(rng, 16)], axis=0)
     # No point is at a round fraction of a range, where a vector might vanish but for round-off.
     fractions = (rng.random((_POINTS, len(box.names))).argsort(axis=0) + 0.3819660) / _POINTS
     points = box.at(fractions, by_decades=True)
     if any(map(spans_decades, box.parameters)):
         evenly = [spread(p, f, False) for p, f in zip(box.parameters, fractions.T, strict=True)]
         points = np.vstack([points, np.column_stack(evenly)])
-    errors = np.empty((len(points), 2))
-    for row, point in zip(errors, points, strict=True):
+    plain, strict, wide_of = [], [], floored(scale_of, top)
+    for point in [*points, known]:
         exact = sample(point)
-        gap, own = np.abs(separated(point[None])[0] - exact), scale_of(exact)
-        plain = np.maximum(np.maximum(own, 1e-3 * top), 1e-300)
-        row[:] = largest(gap / plain), largest(gap / np.where(own > 1e-280, own, plain))
-    plain_miss, strict_miss = (Miss(float(e.max()), points[e.argmax()]) for e in errors.T)
-    return plain_miss, strict_miss
+        gap, own, wide = np.abs(separated(point[None])[0] - exact), scale_of(exact), wide_of(exact)
+        plain.append(Miss(largest(gap / wide), point, largest(own / wide)))
+        strict.append(Miss(largest(gap / np.where(own > 1e-280, own, wide)), point))
+    return max(plain, key=lambda miss: miss.error), max(strict[:-1], key=lambda miss: miss.error)
 
 
 def culprit(point: Array, anchor: Array, sample: Sampler, separated: Separated) -> int:
