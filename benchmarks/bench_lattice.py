@@ -13,13 +13,15 @@ from common import error
 from measure import (
     RESULTS,
     Monolithic,
+    communicator,
     draw,
     duration,
     median_time,
-    on_ranks,
     one_thread,
     peak_gigabytes,
+    rank_counts,
     report,
+    speed_up,
     table,
     timed,
 )
@@ -58,9 +60,10 @@ def against_monolithic(n, rounds, count):
 
 def largest(path):
     """In processes of its own, so that their memory can be read."""
-    seconds, model = timed(ddpgd.load, path)
+    seconds, model = timed(ddpgd.load, path, comm=communicator())
     seconds += timed(model.solve, draw(model, RNG))[0]
-    solve = solve_time(model, 11)
+    MPI.COMM_WORLD.barrier()
+    solve = MPI.COMM_WORLD.allreduce(solve_time(model, 11), MPI.MAX)
     iterations = max(model.solve(values).iterations for values in draw(model, RNG, 3))
     report(solve, iterations, MPI.COMM_WORLD.allreduce(peak_gigabytes(), MPI.MAX), seconds)
 
@@ -84,7 +87,7 @@ def lattices():
             f"{dofs:,}",
             duration(monolithic),
             f"{duration(solve)} ({monolithic / solve:.0f}x)",
-            f"{duration(field)} ({monolithic / field:.0f}x)",
+            f"{duration(field)} ({monolithic / field:.1f}x)",
             iterations,
             f"{wrong:.0e}",
         ]
@@ -97,15 +100,15 @@ def lattices():
     built = {n: timed(thermal.lattice, parts, n)[0] for n in (32, LARGEST)}
     path = RESULTS / "largest.h5"
     lattice(LARGEST).save(path)
-    runs = np.median([[on_ranks(r, __file__, path) for r in (1, 2)] for _ in range(3)], axis=0)
-    (one, iterations, gigabytes, first), (two, *_) = runs
+    runs = np.median([rank_counts(__file__, path) for _ in range(5)], axis=0)
+    (one, iterations, gigabytes, first), (two, *_), (apart, *_) = runs
     per_block = one / LARGEST**2 / (measured[32][2] / 32**2)
     text += "\n" + table(
         f"The {LARGEST} x {LARGEST} lattice",
         ["Quantity", "Measured"],
         [
             ["Solve and outputs", f"{duration(one)}; per block {per_block:.2f}x that of 32 x 32"],
-            ["On 2 ranks", f"{duration(two)} ({one / two:.2f}x)"],
+            ["On 2 ranks", f"{duration(two)} ({speed_up(one, two, apart)})"],
             ["Iterations", f"{iterations:.0f}"],
             ["Error against full order", f"{error_of_largest():.0e}"],
             ["Peak memory on 1 rank", f"{gigabytes:.2f} GB"],
@@ -134,36 +137,45 @@ def draw_times(measured, largest_solve):
     figure.savefig(RESULTS / "lattices.png", dpi=100)
 
 
+def clocked(owner, name):
+    """A list to which each call of this object's method will add its seconds."""
+    method, times = getattr(owner, name), []
+
+    def call(*arguments):
+        seconds, result = timed(method, *arguments)
+        times.append(seconds)
+        return result
+
+    setattr(owner, name, call)
+    return times
+
+
 def profile():
-    """The steps of a solve. This alone reaches behind the public interface."""
+    """The steps of a solve, timed inside it. This alone reaches behind the public interface."""
     square, long = RNG.random((1000, 1000)), np.ones(30_000_000)
     flops = 2e9 / median_time(lambda _: square @ square, range(5))
     bandwidth = long.nbytes / median_time(lambda _: long @ long, range(5))
     columns = []
-    for n in (3, 32, LARGEST):
-        model = lattice(n)
-        whole, iterations = solve_time(model, 9), model.solve(draw(model, RNG)).iterations
+    for n, count in ((3, 2000), (32, 50), (LARGEST, 10)):
+        # A model of its own, since the clocks stay on it.
+        model = thermal.lattice({part.name: part for part in lattice(n).parts}, n)
+        model.solve(draw(model, RNG))
         engine = model._online.engine
         operator, two_level = engine.operator, engine.preconditioner
-        x, y = RNG.random((2, len(operator.fixed)))
-        states, coarse = engine.states(draw(model, RNG)), np.ones(two_level.size)
-
-        def seconds(function, *arguments):
-            return median_time(lambda _: function(*arguments), range(9))
-
-        factorise = seconds(two_level._solver.factorise, two_level._entries)
-        coarse_solve = seconds(two_level._solver.solve, coarse, False)
-        pairs, apply = seconds(two_level._inverse.apply, x, y, False), seconds(operator.apply, x, y)
-        transfers = seconds(two_level.apply, x, y) - pairs - coarse_solve
+        states, responses = clocked(engine, "states"), clocked(operator, "bind")
+        bind, factorise = clocked(two_level, "bind"), clocked(two_level._solver, "factorise")
+        apply, precondition = clocked(operator, "apply"), clocked(two_level, "apply")
+        pairs, coarse = clocked(two_level._inverse, "apply"), clocked(two_level._solver, "solve")
+        whole = sum(timed(model.solve, values)[0] for values in draw(model, RNG, count))
+        transfers = sum(precondition) - sum(pairs + coarse)
         steps = {
-            "Parametric modes": seconds(engine.states, draw(model, RNG))
-            + seconds(operator.bind, states),
-            "Forming the coarse matrix": seconds(two_level.bind, states) - factorise,
-            "Factorising it": factorise,
-            "Applying the surrogates": iterations * apply,
-            "Inverting the pairs' blocks": (iterations + 1) * pairs,
-            "To and from the coarse space": (iterations + 1) * transfers,
-            "Coarse solves": (iterations + 1) * coarse_solve,
+            "Parametric modes": sum(states + responses),
+            "Forming the coarse matrix": sum(bind) - sum(factorise),
+            "Factorising it": sum(factorise),
+            "Applying the surrogates": sum(apply),
+            "Inverting the pairs' blocks": sum(pairs),
+            "To and from the coarse space": transfers,
+            "Coarse solves": sum(coarse),
         }
         steps["GMRES itself, outputs, Python"] = whole - sum(steps.values())
         column = {name: f"{100 * t / whole:.0f}%" for name, t in steps.items()}
@@ -177,9 +189,10 @@ def profile():
                 sum(e.matrices.nbytes for e in two_level._elements)
                 + 1.5 * two_level._modes.data.nbytes
             )
-            column["Applying the surrogates"] += f" ({work / apply / 1e9:.0f} GFlop/s)"
-            column["To and from the coarse space"] += f" ({read / transfers / 1e9:.0f} GB/s)"
-        columns.append(column | {"All": duration(whole)})
+            column["Applying the surrogates"] += f" ({work / np.mean(apply) / 1e9:.0f} GFlop/s)"
+            speed = len(precondition) * read / transfers
+            column["To and from the coarse space"] += f" ({speed / 1e9:.0f} GB/s)"
+        columns.append(column | {"All": duration(whole / count)})
     return table(
         f"Where a solve's time goes (the machine: {flops / 1e9:.0f} GFlop/s in a matrix product, "
         f"{bandwidth / 1e9:.0f} GB/s from memory)",

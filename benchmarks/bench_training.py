@@ -4,17 +4,27 @@ from mpi4py import MPI
 
 import demo_thermal as thermal
 import numpy as np
-from measure import Monolithic, duration, on_ranks, one_thread, report, table, timed
+from measure import (
+    Monolithic,
+    communicator,
+    duration,
+    one_thread,
+    rank_counts,
+    report,
+    speed_up,
+    table,
+    timed,
+)
 
 import dolfinx_ddpgd as ddpgd
 
 PAPER_GRID = 9951
 
 
-def nodal():
+def nodal(comm=MPI.COMM_SELF):
     part = thermal.block("cross", PAPER_GRID)
     MPI.COMM_WORLD.barrier()
-    return timed(part.train, method=ddpgd.Nodal())[0]
+    return timed(part.train, method=ddpgd.Nodal(), comm=comm)[0]
 
 
 def run():
@@ -29,19 +39,18 @@ def run():
             sum(timed(part.train, tol=1e-6)[0] for part in thermal.blocks().values()),
             timed(thermal.lattice(thermal.blocks()).train, tol=1e-6)[0],
             np.median([baseline.solve() for _ in range(9)]),
-            *on_ranks(1, __file__),
-            *on_ranks(2, __file__),
+            *np.ravel(rank_counts(__file__)),
         )
         for _ in range(5)
     ]
-    block, paper, four, model, monolithic, one, two = np.median(rounds, axis=0)
+    block, paper, four, model, monolithic, one, two, apart = np.median(rounds, axis=0)
     return table(
         "Training",
         ["What", "Time", "Ratio"],
         [
             ["Four-port block, `Nodal`", duration(paper), ""],
             ["The same, block PGD", duration(block), f"{paper / block:.0f}x faster"],
-            ["`Nodal` on 2 ranks", duration(two), f"{one / two:.2f}x faster than on 1"],
+            ["`Nodal` on 2 ranks", duration(two), speed_up(one, two, apart)],
             ["All four blocks", duration(four), f"{four / monolithic:.0f} monolithic 3 x 3 solves"],
             ["The same by `Model.train`", duration(model), f"{model / monolithic:.0f} of those"],
         ],
@@ -50,4 +59,4 @@ def run():
 
 if __name__ == "__main__":
     one_thread()
-    report(nodal())
+    report(MPI.COMM_WORLD.allreduce(nodal(communicator()), MPI.MAX))

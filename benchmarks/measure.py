@@ -94,6 +94,24 @@ def on_ranks(ranks, script, *arguments):
     return [float(word) for word in output.splitlines()[-1].split()]
 
 
+def rank_counts(script, *arguments):
+    """A script's numbers on one rank, on two that share the work, and on two that each do it all.
+
+    The last shows what the machine allows: its cores may share a cache, or have other users.
+    """
+    runs = (1, "together"), (2, "together"), (2, "apart")
+    return [on_ranks(ranks, script, *arguments, mode) for ranks, mode in runs]
+
+
+def communicator():
+    """The other end of ``rank_counts``."""
+    return MPI.COMM_SELF if sys.argv[-1] == "apart" else MPI.COMM_WORLD
+
+
+def speed_up(one, two, apart):
+    return f"{one / two:.2f}x; two separate jobs: {2 * one / apart:.2f}x"
+
+
 def report(*numbers):
     """The other end of ``on_ranks``."""
     if MPI.COMM_WORLD.rank == 0:
