@@ -50,7 +50,11 @@ def run():
         [
             ["Four-port block, `Nodal`", duration(paper), ""],
             ["The same, block PGD", duration(block), f"{paper / block:.0f}x faster"],
-            ["`Nodal` on 2 ranks", duration(two), speed_up(one, two, apart)],
+            [
+                "`Nodal` under `mpirun`, 1 and 2 ranks",
+                f"{duration(one)}, {duration(two)}",
+                speed_up(one, two, apart),
+            ],
             ["All four blocks", duration(four), f"{four / monolithic:.0f} monolithic 3 x 3 solves"],
             ["The same by `Model.train`", duration(model), f"{model / monolithic:.0f} of those"],
         ],
