@@ -3,10 +3,10 @@
 The names below are the whole public interface. Every submodule is private.
 """
 
-from ._errors import ConvergenceError
+from .base.errors import ConvergenceError
 from .model import Model, decompose, load
 from .parameters import Parameter
-from .pgd.methods import Clustered, Nodal
+from .pgd.collocated.methods import Clustered, Nodal
 from .solution import Solution
 from .subdomain import Subdomain, Surrogate
 

@@ -1,5 +1,5 @@
 """``python -m dolfinx_ddpgd`` is the ``ddpgd`` command."""
 
-from ._cli import main
+from .cli.commands import main
 
 raise SystemExit(main())

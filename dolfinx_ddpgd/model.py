@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from . import _storage
-from ._arrays import Array, checksum, largest
-from ._online import Online
-from ._parallel import Comm, concatenated, parallel_work, require_same, together
-from ._petsc import MPI, Options
-from ._progress import progress_bar
-from ._summary import describe_model
-from ._training import Settings, train_model
-from .coupling.cutting import cut
-from .coupling.neighbours import find_links
-from .coupling.part import Part
-from .coupling.placement import Placement, lay_out, place
-from .coupling.soundness import require_sound
-from .coupling.structure import Structure
+from .base.arrays import Array, checksum, largest
+from .base.parallel import Comm, concatenated, parallel_work, require_same, together
+from .base.petsc import MPI, Options
+from .base.progress import progress_bar
+from .io import storage
+from .io.summary import describe_model
 from .parameters import Parameter, listed, whole_number
-from .pgd.methods import Clustered, Nodal
+from .pgd.collocated.methods import Clustered, Nodal
+from .phases.offline import Settings, train_model
+from .phases.online import Online
 from .solution import Solution
+from .structure.cutting import cut
+from .structure.neighbours import find_links
+from .structure.part import Part
+from .structure.placement import Placement, lay_out, place
+from .structure.soundness import require_sound
+from .structure.structure import Structure
 from .subdomain import Subdomain, Surrogate
 
 __all__ = ["Model", "Validation", "decompose", "load"]
@@ -203,7 +203,7 @@ class Model:
         """Write one HDF5 file, atomically. Collective."""
         with together(self._online.comm):
             if self._online.comm.rank == 0:
-                _storage.write(path, self._online.structure)
+                storage.write(path, self._online.structure)
 
     def summary(self) -> str:
         """Every parameter, output and part, with its modes or why it is at full order."""
@@ -284,7 +284,7 @@ def load(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Any:
         ValueError: If the file is cut, damaged, foreign, or of a newer format.
     """
     with together(comm):
-        stored = _storage.read(path)
+        stored = storage.read(path)
     if isinstance(stored, Part):
         return Surrogate(stored, comm) if stored.report else Subdomain._of(stored)
     return Model._of(Online(stored, comm, None))

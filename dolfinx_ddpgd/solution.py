@@ -4,12 +4,12 @@ import os
 from functools import cached_property
 from typing import Any
 
-from ._arrays import Array
-from ._online import Online
-from ._parallel import parallel_work, together
-from ._petsc import Options
+from .base.arrays import Array
+from .base.parallel import parallel_work, together
+from .base.petsc import Options
 from .geometry.rigid import read_points
 from .parameters import listed
+from .phases.online import Online
 
 __all__ = ["Solution"]
 
@@ -63,7 +63,7 @@ class Solution:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the field for ParaView, as ``.xdmf`` (with its ``.h5``) or ``.vtu``. Collective."""
-        from ._paraview import write
+        from .io.paraview import write
 
         with together(self._online.comm):
             if self._online.comm.rank == 0:
@@ -76,7 +76,7 @@ class Solution:
             ax: The axes to draw in; by default those of a new figure.
             component: Of a vector field; by default its magnitude is drawn.
         """
-        from ._plotting import plot
+        from .io.plotting import plot
 
         return plot(self._online.atlas.patches(self._coupled), ax, component)
 

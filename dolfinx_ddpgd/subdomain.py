@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from . import _storage
-from ._arrays import Array, join
-from ._errors import is_users
-from ._parallel import Comm, parallel_work, together
-from ._petsc import MPI, Options
-from ._summary import describe_part
-from ._training import Settings, require_trainable, train_part
-from .coupling.part import Body, Outputs, Part
-from .coupling.placement import Placement, place
+from .base.arrays import Array, join
+from .base.errors import is_users
+from .base.parallel import Comm, parallel_work, together
+from .base.petsc import MPI, Options
 from .geometry.grid import Grid
+from .io import storage
+from .io.summary import describe_part
+from .local.checks import check_diagonal
+from .local.full_order import FullOrder
+from .local.protocol import Report
+from .local.system import Equations, SeparatedSystem
 from .parameters import Parameter
-from .pgd.checks import check_diagonal
-from .pgd.full_order import FullOrder
-from .pgd.methods import Clustered, Nodal
-from .pgd.protocol import Report
-from .pgd.system import Equations, SeparatedSystem
+from .pgd.collocated.methods import Clustered, Nodal
+from .phases.offline import Settings, require_trainable, train_part
+from .structure.part import Body, Outputs, Part
+from .structure.placement import Placement, place
 
 __all__ = ["Subdomain", "Surrogate"]
 
@@ -162,7 +162,7 @@ class Subdomain(_Placeable):
             dirichlet: ``{dof index: value}``.
             name: For messages.
         """
-        from ._matrices import read_matrices
+        from .io.matrices import read_matrices
 
         subdomain: Subdomain
         try:
@@ -221,7 +221,7 @@ class Surrogate(_Placeable):
         """Write one HDF5 file, atomically. Collective on the ranks that trained or loaded it."""
         with together(self._comm):
             if self._comm.rank == 0:
-                _storage.write(path, self._part)
+                storage.write(path, self._part)
 
 
 def _deferred(error: Exception) -> Exception:

@@ -13,8 +13,8 @@ from processes import finish, python, start
 from test_storage import FORMAT_1
 
 import dolfinx_ddpgd as ddpgd
-from dolfinx_ddpgd._cli import main
-from dolfinx_ddpgd._explore import Explorer
+from dolfinx_ddpgd.cli.commands import main
+from dolfinx_ddpgd.cli.explore import Explorer
 
 SAMPLES = [[1.5, 2, 3], [4, 5.25, 6]]
 PLAIN = "k0,k1,k2\n1.5,2,3\n4,5.25,6\n"

@@ -10,8 +10,8 @@ import pytest
 from processes import ROOT
 
 import dolfinx_ddpgd as ddpgd
-from dolfinx_ddpgd._cli import main
-from dolfinx_ddpgd._storage import RECORDS
+from dolfinx_ddpgd.cli.commands import main
+from dolfinx_ddpgd.io.storage import RECORDS
 
 README, DOCS = ROOT / "README.md", ROOT / "docs"
 PAGES = [README, *sorted(DOCS.glob("*.md"))]
@@ -62,6 +62,9 @@ def test_the_interface_page_is_complete():
 
 
 def test_the_functions_and_records_that_are_named_exist():
-    names = re.findall(r"`((?:fem|pgd|coupling)\.[\w.]+)`", (DOCS / "method.md").read_text())
+    names = re.findall(
+        r"`((?:fem|separated|local|pgd|structure|interface|results|phases)\.[\w.]+)`",
+        (DOCS / "method.md").read_text(),
+    )
     assert names and all(callable(pkgutil.resolve_name(f"dolfinx_ddpgd.{name}")) for name in names)
     assert all(f"`{record}`" in (DOCS / "file-format.md").read_text() for record in RECORDS)

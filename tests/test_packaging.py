@@ -84,3 +84,24 @@ def test_only_fem_imports_dolfinx():
 
 def test_no_import_cycle():
     assert "dolfinx_ddpgd.model" in graphlib.TopologicalSorter(imports()).static_order()
+
+
+# Each may import those before it. docs/architecture.md gives the same order.
+LAYERS = [
+    "base", "parameters", "separated", "geometry", "local", "pgd", "structure", "interface",
+    "results", "fem", "io", "phases", "solution", "subdomain", "model", "__init__", "cli",
+    "__main__",
+]  # fmt: skip
+
+
+def test_imports_go_one_way():
+    for module, names in imports().items():
+        layer = module.split(".")[1]
+        used = {name.split(".")[1] for name in names if name.startswith("dolfinx_ddpgd.")}
+        assert used - {"__version__"} <= set(LAYERS[: LAYERS.index(layer) + 1]), module
+
+
+def test_the_architecture_lists_the_layers_in_order():
+    rows = (ROOT / "docs" / "architecture.md").read_text().split("\n## ")[0].splitlines()
+    names = [row.split("`")[1].removesuffix(".py").strip("/") for row in rows if row[:3] == "| `"]
+    assert names == [layer for layer in LAYERS if not layer.startswith("__")]

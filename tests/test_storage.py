@@ -18,7 +18,7 @@ from models import benchmark, chain, rod
 from processes import ROOT, finish, python, start
 
 import dolfinx_ddpgd as ddpgd
-from dolfinx_ddpgd._storage import RECORDS
+from dolfinx_ddpgd.io.storage import RECORDS
 
 FORMAT_1 = ROOT / "tests" / "data" / "format-1"
 WITHOUT_DOLFINX = "import sys; sys.modules.update(dolfinx=None, ufl=None, basix=None, ffcx=None)\n"

@@ -2,7 +2,7 @@
 
 import re
 
-from .._errors import HOW_TO_INSTALL
+from ..base.errors import HOW_TO_INSTALL
 
 try:
     import dolfinx

@@ -6,8 +6,8 @@ import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 
-from .._arrays import Array, Sparse
-from .._parallel import concatenated
+from ..base.arrays import Array, Sparse
+from ..base.parallel import concatenated
 from .compat import compiled, summands
 from .space import Numbering
 

@@ -11,8 +11,8 @@ import numpy as np
 import ufl
 from ufl.utils.sorting import canonicalize_metadata
 
-from .._arrays import Array, Sparse, grouped
-from .._petsc import MPI
+from ..base.arrays import Array, Sparse, grouped
+from ..base.petsc import MPI
 
 
 def cell_vertices(mesh: Any) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._arrays import Array, Sparse, unroll
-from .._parallel import together
+from ..base.arrays import Array, Sparse, unroll
+from ..base.parallel import together
 from ..parameters import whole_number
 from .compat import partition
 from .space import Numbering

@@ -19,7 +19,7 @@ from dolfinx import fem
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._arrays import Array
+from ..base.arrays import Array
 
 Monomial = tuple[int, ...]  # sorted numbers of factors
 Terms = dict[Monomial, Any]

@@ -9,14 +9,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._arrays import Array, join
-from .._errors import call_user
-from ..coupling.part import Outputs
+from ..base.arrays import Array, join
+from ..base.errors import call_user
 from ..geometry.grid import Grid, format_point
 from ..geometry.rigid import read_vector
+from ..local.system import Equations
 from ..parameters import listed, real_array
-from ..pgd.separated import Separated
-from ..pgd.system import Equations
+from ..separated.separated import Separated
+from ..structure.part import Outputs
 from .flaws import assess
 from .forms import checked_conditions, lowered
 from .separation import Quantity, Separator

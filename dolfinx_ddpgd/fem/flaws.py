@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse.linalg
 
-from .._arrays import Array, Sparse
+from ..base.arrays import Array, Sparse
 from ..geometry.grid import Grid
+from ..local.system import Equations
 from ..parameters import Box
-from ..pgd.scanning import Miss
-from ..pgd.system import Equations
+from ..separated.scanning import Miss
 from .separation import Quantity
 
 

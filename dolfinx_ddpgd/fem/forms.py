@@ -12,7 +12,7 @@ from ufl.algorithms.compute_form_data import attach_estimated_degrees
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.utils.sorting import canonicalize_metadata
 
-from .._petsc import require_real
+from ..base.petsc import require_real
 from .space import require_lagrange
 
 _LINEAR_ONLY = "only linear problems are supported, written with ufl.TrialFunction and TestFunction"

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._arrays import Array
-from .._parallel import together
-from .._petsc import MPI
-from ..coupling.fields import Atlas, Coupled, Probe
+from ..base.arrays import Array
+from ..base.parallel import together
+from ..base.petsc import MPI
+from ..results.fields import Atlas, Coupled, Probe
 from .compat import cell_vertices
 from .space import require_lagrange
 

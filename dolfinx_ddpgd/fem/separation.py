@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._errors import ConvergenceError
-from ..pgd.coefficients import Coefficients, Factor
-from ..pgd.curves import fit_curve
-from ..pgd.sampling import HOPELESS, anchor, separate_by_sampling
-from ..pgd.scanning import Hints, Miss, Sampler, Scale, culprit, separate_and_scan
-from ..pgd.separated import Separated
+from ..base.arrays import Array
+from ..base.errors import ConvergenceError
+from ..separated.coefficients import Coefficients, Factor
+from ..separated.curves import fit_curve
+from ..separated.sampling import HOPELESS, anchor, separate_by_sampling
+from ..separated.scanning import Hints, Miss, Sampler, Scale, culprit, separate_and_scan
+from ..separated.separated import Separated
 from .assembly import MatrixAssembler, VectorAssembler
 from .expansion import Expansion, ScalarFactor
 from .space import Numbering

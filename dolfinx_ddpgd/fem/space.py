@@ -6,9 +6,9 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from .._arrays import Array, unroll
-from .._parallel import concatenated
-from .._petsc import require_real
+from ..base.arrays import Array, unroll
+from ..base.parallel import concatenated
+from ..base.petsc import require_real
 from ..geometry.element import Element
 from ..geometry.grid import Grid
 from .compat import cell_vertices

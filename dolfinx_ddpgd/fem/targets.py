@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._arrays import Array
-from .._errors import call_user
-from .._parallel import together
-from .._petsc import require_real
+from ..base.arrays import Array
+from ..base.errors import call_user
+from ..base.parallel import together
+from ..base.petsc import require_real
 from ..parameters import Box, Parameter
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, distinct_rows
+from ..base.arrays import Array, distinct_rows
 from .grid import Grid
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._arrays import Array, grouped, join
+from ..base.arrays import Array, grouped, join
 
 
 class Boxes:

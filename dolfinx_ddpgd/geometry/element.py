@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import Delaunay
 
-from .._arrays import Array
+from ..base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._arrays import Array, Sparse, from_entries, largest, unroll
-from ..pgd.separated import Separated
+from ..base.arrays import Array, Sparse, from_entries, largest, unroll
+from ..separated.separated import Separated
 from .boxes import Boxes
 from .element import Element
 

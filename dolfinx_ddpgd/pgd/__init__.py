@@ -1,1 +1,1 @@
-"""Private. Algebra on separated systems: the three solvers and their surrogates. Knows no mesh."""
+"""Private. Reduction: block PGD, the paper's two collocated PGDs, and reduced ports."""

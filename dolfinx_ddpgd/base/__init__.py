@@ -1,0 +1,1 @@
+"""Private. Array types, errors, MPI, PETSc's options and progress bars."""

@@ -1,0 +1,120 @@
+"""What keeps MPI ranks in step: shared errors, interrupts, threads and the division of work."""
+
+import functools
+import os
+import pickle
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+
+from .arrays import Array
+from .petsc import MPI
+
+Comm = MPI.Intracomm
+_NOTHING = nullcontext()
+
+
+def together(comm: Comm) -> AbstractContextManager[None]:
+    """A block of rank-local work whose first error is raised on every rank. Collective."""
+    return _NOTHING if comm.size == 1 else _together(comm)
+
+
+@contextmanager
+def _together(comm: Comm) -> Iterator[None]:
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = np.array(comm.size if failure is None else comm.rank)
+    comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(None if failure is None else _portable(failure), root=int(first))
+        raise failure if comm.rank == first and failure is not None else shared
+
+
+def _portable(error: Exception) -> Exception:
+    """The error itself if it survives the trip to another rank, else one with its words."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error
+
+
+def require_same(comm: Comm, token: Any, what: str, sums: Sequence[float] = ()) -> None:
+    """Refuse input that differs among the ranks, in ``sums`` by more than round-off. Collective."""
+    if comm.size > 1:
+        every = comm.allgather(((token, len(sums)), sums))
+        for rank, (other, theirs) in enumerate(every):
+            if other != every[0][0] or (sums and not np.allclose(theirs, every[0][1], 1e-10, 0)):
+                raise ValueError(
+                    f"rank {rank} has other {what} than rank 0; pass the same on every rank "
+                    "(seed random numbers), or use comm=MPI.COMM_SELF for independent work"
+                )
+
+
+def parallel_work(comm: Comm) -> AbstractContextManager[None]:
+    """A stretch of collective work: one BLAS thread a rank, and Ctrl-C ends every rank."""
+    _limit_threads()
+    if comm.size == 1 or threading.current_thread() is not threading.main_thread():
+        return _NOTHING
+    return _abort_on_interrupt(comm)
+
+
+@contextmanager
+def _abort_on_interrupt(comm: Comm) -> Iterator[None]:
+    # A rank that waits inside MPI never runs Python's handler, so the others must end it.
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: comm.Abort(128 + signal.SIGINT))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@functools.cache
+def _limit_threads() -> None:
+    chosen = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+    if MPI.COMM_WORLD.size > 1 and not any(os.environ.get(name) for name in chosen):
+        threadpoolctl.threadpool_limits(1)
+
+
+def summed(comm: Comm, array: Any) -> Array:
+    """The sum of an array over the ranks. Collective."""
+    if comm.size == 1:
+        return np.asarray(array)
+    total = np.array(array, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
+def concatenated(comm: Comm, array: Array) -> Array:
+    """The ranks' arrays, joined along their first axis. Collective."""
+    return array if comm.size == 1 else np.concatenate(comm.allgather(array))
+
+
+def broadcast(comm: Comm, value: Any, root: int) -> Any:
+    """``comm.bcast`` without MPI's 2 GB limit on a message. Collective."""
+    if comm.size == 1:
+        return value
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm).bcast(value, root=root)
+
+
+def balance(costs: Sequence[float], workers: int) -> list[int]:
+    """A worker for each job: the dearest job first, to whoever has least."""
+    load = np.zeros(workers)
+    chosen = [0] * len(costs)
+    for job in np.argsort(costs, kind="stable")[::-1]:
+        chosen[job] = int(load.argmin())
+        load[chosen[job]] += costs[job]
+    return chosen

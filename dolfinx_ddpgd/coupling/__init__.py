@@ -1,1 +1,0 @@
-"""Private. Placements and neighbours; the shell matrix, its preconditioner and the KSP."""

@@ -1,0 +1,1 @@
+"""Private. The interface system: its shell matrix, its preconditioner and its KSP."""

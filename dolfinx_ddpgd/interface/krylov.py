@@ -1,0 +1,102 @@
+"""PETSc's side of the online phase: the shell matrix, the shell preconditioner and the KSP."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import ConvergenceError
+from ..base.parallel import Comm
+from ..base.petsc import Options, PETSc, options_set, reason_name
+
+PREFIX = "ddpgd_"
+Action = Callable[[Array, Array], None]
+
+# GMRES is never restarted: that turns the 92 plain steps of a 3 x 3 lattice into 729.
+_MOST_STEPS = 2000
+
+
+class _Shell:
+    """The context of a PETSc Python matrix or preconditioner."""
+
+    action: Action
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        self.action(x.array_r, y.array_w)
+
+    apply = mult
+
+
+class Krylov:
+    """A KSP for one set of options, made once and used for every solve. Collective.
+
+    Attributes:
+        preconditioned: Whether the options leave the two-level preconditioner on.
+        rtol: The tolerance in force.
+    """
+
+    def __init__(self, comm: Comm, size: int, rtol: float, options: Options) -> None:
+        self._options, self._matrix, self._preconditioner = options, _Shell(), _Shell()
+        mat = PETSc.Mat().createPython(((size, None), (size, None)), self._matrix, comm=comm)
+        mat.setUp()
+        self._x, self._b = mat.createVecs()
+        self._ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(mat)
+        ksp.setType("gmres")
+        ksp.setTolerances(
+            rtol=rtol, atol=0.0, divtol=1e300, max_it=min(mat.size[0] + 50, _MOST_STEPS)
+        )
+        self.preconditioned = options.get("pc_type", "python") == "python"
+        if self.preconditioned:
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(self._preconditioner)
+        defaults = {"ksp_gmres_restart": options.get("ksp_max_it", ksp.max_it)}
+        if float(options.get("ksp_rtol", rtol)) < 1e-9 or not self.preconditioned:
+            defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+        defaults["ksp_gmres_restart"] = max(
+            1, min(int(defaults["ksp_gmres_restart"]), mat.size[0] + 50, 5000)
+        )
+        with options_set(PREFIX, defaults | dict(options)):
+            ksp.setFromOptions()
+            ksp.setUp()
+        self.rtol: float = ksp.rtol
+
+    def solve(
+        self, matrix: Action, preconditioner: Action | None, rhs: Array, rtol: float | None = None
+    ) -> tuple[Array, int]:
+        """The solution and the number of steps, or an error that says why there is none."""
+        ksp = self._ksp
+        self._matrix.action = matrix
+        if preconditioner is not None:
+            self._preconditioner.action = preconditioner
+        self._b.array_w[:] = rhs
+        ksp.rtol = rtol or self.rtol
+        try:
+            ksp.solve(self._b, self._x)
+        finally:
+            # PETSc's references are invisible to Python's collector; leave it none to the model.
+            vars(self._matrix).clear()
+            vars(self._preconditioner).clear()
+        reason = ksp.getConvergedReason()
+        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
+            reason = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT  # it stopped without a test
+        if reason < 0:
+            remedy = "check that the problem is well posed at these values, or widen the overlap"
+            if self._options:
+                remedy = "raise ksp_max_it or ksp_rtol, or leave out petsc_options"
+            raise ConvergenceError(
+                f"GMRES did not converge on the interface system: {reason_name(reason)} after "
+                f"{ksp.its} iterations, with residual {ksp.norm:.2e} and ksp_rtol={ksp.rtol:g}; "
+                + remedy
+            )
+        return np.array(self._x.array_r), ksp.its
+
+    def residual(self) -> float:
+        """The last preconditioned residual's norm over the solution's."""
+        return float(self._ksp.norm / (self._x.norm() or 1.0))
+
+    def amplification(self) -> float:
+        """The last solution's norm over its right-hand side's."""
+        return float(self._x.norm() / (self._b.norm() or 1.0))

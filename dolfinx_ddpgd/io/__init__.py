@@ -1,0 +1,1 @@
+"""Private. Files, tables, pictures and summaries."""

@@ -1,0 +1,238 @@
+"""The file format: a JSON manifest and two pools of numbers, in HDF5. See docs/file-format.md.
+
+A record is one of the dataclasses below, stored field by field. Their names and fields are
+therefore the format: changing one needs a new version and a migration in ``read``.
+"""
+
+import dataclasses
+import hashlib
+import json
+import math
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.sparse
+
+from ..base.arrays import Array, Sparse
+from ..geometry.element import Element
+from ..geometry.grid import Grid
+from ..local.full_order import FullOrder
+from ..local.protocol import Report
+from ..local.system import Dofs, SeparatedSystem
+from ..parameters import Parameter
+from ..pgd.block.galerkin import Galerkin
+from ..pgd.block.modes import BlockModes, Expansion
+from ..pgd.collocated.modes import CollocatedModes
+from ..separated.coefficients import Coefficients
+from ..separated.curves import Curve
+from ..separated.separated import Separated
+from ..structure.part import Body, Outputs, Part
+from ..structure.structure import Layout, Links, Restriction, Structure, Whole
+
+FORMAT, VERSION = "dolfinx_ddpgd", 1
+RECORDS: dict[str, Any] = {
+    record.__name__: record
+    for record in (
+        Structure, Layout, Links, Restriction, Whole, Part, Body, Outputs, Report, Grid, Element,
+        Parameter, Dofs, FullOrder, SeparatedSystem, BlockModes, Expansion, Galerkin,
+        CollocatedModes, Separated, Coefficients, Curve,
+    )
+}  # fmt: skip
+_POOLS = {"manifest": "u1", "floats": "<f8", "integers": "<i8"}
+
+
+class _Encoder:
+    """Flattens an object into records, each after those that it refers to."""
+
+    def __init__(self, root: Any) -> None:
+        self.records: list[dict[str, Any]] = []
+        self.pools: dict[str, list[Array]] = {"floats": [], "integers": []}
+        self._used = dict.fromkeys(self.pools, 0)
+        self._numbers: dict[int, int] = {}
+        self._encode(root)
+        manifest = json.dumps(self.records, allow_nan=False).encode()
+        self.pools = {"manifest": [np.frombuffer(manifest, "u1")], **self.pools}
+
+    def digest(self) -> str:
+        return _digest(chunk for chunks in self.pools.values() for chunk in chunks)
+
+    def _encode(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            pool = "floats" if value.dtype.kind == "f" else "integers"
+            self.pools[pool].append(np.ascontiguousarray(value, _POOLS[pool]).reshape(-1))
+            self._used[pool] += value.size
+            kind = "booleans" if value.dtype == bool else pool
+            return {kind: self._used[pool] - value.size, "shape": list(value.shape)}
+        if scipy.sparse.issparse(value):
+            arrays = value.data.astype(float, copy=False), value.indices, value.indptr
+            return {"csr": self._encode(arrays), "shape": [int(n) for n in value.shape]}
+        if isinstance(value, tuple):
+            return [self._encode(item) for item in value]
+        if dataclasses.is_dataclass(value):
+            if id(value) not in self._numbers:
+                fields = {
+                    f.name: self._encode(getattr(value, f.name)) for f in dataclasses.fields(value)
+                }
+                self._numbers[id(value)] = len(self.records)
+                self.records.append({"type": type(value).__name__, "fields": fields})
+            return {"record": self._numbers[id(value)]}
+        return value.item() if isinstance(value, np.generic) else value
+
+
+def _digest(chunks: Any) -> str:
+    digest = hashlib.sha256()
+    for chunk in chunks:
+        digest.update(chunk)
+    return digest.hexdigest()
+
+
+def fingerprint(part: Part, settings: str) -> str:
+    """A name that changes with any number in the part, and with the settings."""
+    return _digest([f"{VERSION} {_Encoder(part).digest()} {settings}".encode()])[:32]
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary file that takes the place of ``path`` only once it is whole."""
+    final = Path(os.path.realpath(path))
+    if not final.parent.is_dir():
+        raise FileNotFoundError(f'cannot write "{path}": its folder does not exist')
+    if final.exists() and not final.is_file():
+        raise ValueError(f'cannot write "{path}": it is a folder or a device, not a file')
+    temporary = final.with_name(f".{final.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        yield temporary
+        with temporary.open("rb") as file:
+            os.fsync(file.fileno())
+        if final.exists():
+            temporary.chmod(final.stat().st_mode)
+        temporary.replace(final)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write(path: str | os.PathLike[str], root: Part | Structure) -> None:
+    """Save atomically."""
+    if os.path.isfile(path) and _format_of(path) == "":
+        raise ValueError(
+            f'"{path}" holds other HDF5 data, such as that of an XDMF file; choose another name, '
+            "or delete it first"
+        )
+    encoder = _Encoder(root)
+    # From version 1.10 on, HDF5 checksums its own metadata.
+    with (
+        replacing(path) as temporary,
+        temporary.open("w+b") as raw,
+        h5py.File(raw, "w", libver=("v110", "v110")) as file,
+    ):
+        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["sha256"] = np.bytes_(encoder.digest())
+        for name, chunks in encoder.pools.items():
+            pool, start = file.create_dataset(name, (sum(map(len, chunks)),), _POOLS[name]), 0
+            for chunk in filter(len, chunks):
+                pool[start : start + len(chunk)] = chunk
+                start += len(chunk)
+
+
+def is_model(path: str | os.PathLike[str]) -> bool:
+    """Whether a file says that it is one of ours."""
+    return _format_of(path) == FORMAT
+
+
+def _format_of(path: str | os.PathLike[str]) -> str | None:
+    """Our format's name, ``""`` for other HDF5 data, or None for what cannot be opened."""
+    try:
+        with open(path, "rb") as raw, h5py.File(raw, "r") as file:
+            return FORMAT * np.array_equal(file.attrs.get("format"), FORMAT.encode())
+    except (OSError, KeyError, RuntimeError):
+        return None
+
+
+class _Refused(ValueError):
+    """The reason why a file cannot be read."""
+
+
+def read(path: str | os.PathLike[str]) -> Part | Structure:
+    """Load, or raise ``ValueError`` with the file's name and its fault."""
+    with open(path, "rb") as raw:
+        try:
+            if raw.read(8) != b"\x89HDF\r\n\x1a\n":
+                raise _Refused("is not a dolfinx_ddpgd model: it is not an HDF5 file")
+            with h5py.File(raw, "r") as file:
+                pools = _pools(file, os.fstat(raw.fileno()).st_size)
+            records: list[Any] = []
+            for record in json.loads(pools["manifest"].tobytes()):
+                fields = {name: _decode(v, pools, records) for name, v in record["fields"].items()}
+                records.append(RECORDS[record["type"]](**fields))
+            if not isinstance(records[-1], Part | Structure):
+                raise _Refused("is damaged: it holds neither a surrogate nor a model")
+            return records[-1]
+        except _Refused as reason:
+            raise ValueError(f'"{path}" {reason}') from None
+        except (
+            OSError,
+            LookupError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+            AttributeError,
+            OverflowError,
+        ) as error:
+            raise ValueError(
+                f'"{path}" is damaged or cut short ({error}); copy it again, or save it anew'
+            ) from None
+
+
+def _pools(file: h5py.File, file_size: int) -> dict[str, Array]:
+    if "format" not in file.attrs or file.attrs["format"] not in (FORMAT.encode(), FORMAT):
+        raise _Refused("is not a dolfinx_ddpgd model: it is an HDF5 file of another program")
+    version = int(file.attrs["version"])
+    if version > VERSION:
+        raise _Refused(
+            f"has format version {version}, newer than the {VERSION} that this release reads; "
+            "upgrade dolfinx_ddpgd"
+        )
+    if version < 1:
+        raise _Refused(f"is damaged: there is no format version {version}")
+    pools = {}
+    for name, dtype in _POOLS.items():
+        if not isinstance(file.get(name, getlink=True), h5py.HardLink):
+            raise _Refused(f'is damaged: it has no dataset "{name}" of its own')
+        pool = file[name]
+        if math.prod(pool.shape) * pool.dtype.itemsize > file_size:
+            raise _Refused(
+                f'is damaged: "{name}" claims shape {pool.shape}, more than the file holds'
+            )
+        if pool.ndim != 1 or pool.dtype != dtype or pool.chunks or pool.external or pool.is_virtual:
+            raise _Refused(f'is damaged: "{name}" is not a plain vector of {np.dtype(dtype)}')
+        pools[name] = pool[:]
+    if _digest(pools.values()).encode() != file.attrs["sha256"]:
+        raise _Refused("is damaged: its checksum does not match; copy it again, or save it anew")
+    return pools
+
+
+def _decode(value: Any, pools: dict[str, Array], records: list[Any]) -> Any:
+    if isinstance(value, list):
+        return tuple(_decode(item, pools, records) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "record" in value:
+        return records[value["record"]]
+    shape = value["shape"]
+    # No true size exceeds the count of numbers in the file: every dof is listed somewhere.
+    if not all(0 <= n <= 16 * (len(pools["floats"]) + len(pools["integers"])) for n in shape):
+        raise _Refused(f"is damaged: an array claims shape {shape}, more than the file holds")
+    if "csr" in value:
+        matrix = Sparse(_decode(value["csr"], pools, records), shape=shape)
+        matrix.check_format()
+        return matrix
+    (kind,) = value.keys() - {"shape"}
+    pool = pools["floats" if kind == "floats" else "integers"]
+    array = pool[value[kind] : value[kind] + math.prod(shape)].reshape(shape)
+    return array.astype(bool) if kind == "booleans" else array

@@ -1,0 +1,75 @@
+"""Checks that run before long work starts: regular operators, and enough memory."""
+
+import os
+import resource
+from pathlib import Path
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import TooLargeError
+from .factorisation import Factorisation, singular
+from .system import SeparatedSystem
+
+
+def check_diagonal(system: SeparatedSystem) -> None:
+    """Refuse a stiffness that vanishes or changes sign in the box. Factorises nothing."""
+    box, theta = system.dofs.box, system.operator.coefficients
+    if not system.shape[0]:
+        return
+    if not len(theta):
+        raise singular(system, None, "is zero")
+    typical = theta(box.centre)[0] @ system.diagonals
+    rows = np.flatnonzero(typical)
+    relative = system.diagonals[:, rows] / typical[rows]
+    # Rows of one material are equal up to round-off, so one of them speaks for all.
+    relative = relative[:, np.unique(relative.sum(axis=0).astype(np.float32), return_index=True)[1]]
+
+    def weakest(points: Array) -> int:
+        least = (theta(points) @ relative).min(axis=1, initial=1.0)
+        if least.min() < 1e-14:
+            raise singular(system, points[least.argmin()], "vanishes or changes sign (is singular)")
+        return int(least.argmin())
+
+    rng = np.random.default_rng(0)
+    weakest(np.vstack([box.corners(rng, 32, theta.used), box.sample(rng, 32)]))
+    for k in theta.used:
+        low, high = box.low[k], box.high[k]
+        for _ in range(8):  # close in on a zero that is touched but not crossed
+            points = np.repeat(box.centre, 33, axis=0)
+            points[:, k] = np.linspace(low, high, 33)
+            at = weakest(points)
+            if at in (0, 32):
+                break
+            low, high = points[at - 1, k], points[at + 1, k]
+    if len(rows) < len(typical) and system.symmetric:
+        raise singular(system, None, "is singular, as when no integral of a covers some cells")
+
+
+def check_corners(factorisation: Factorisation) -> None:
+    """Refuse an operator that is singular at a corner of the box, or between two corners."""
+    box, theta = factorisation.system.dofs.box, factorisation.system.operator.coefficients
+    for point in box.corners(np.random.default_rng(0), 8, theta.used):
+        factorisation.update(theta(point[None])[0], point)
+
+
+def available_memory() -> int:
+    """The bytes that this process may use: the machine's, a container's or a ulimit's."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that needs more bytes than there are."""
+    available = available_memory()
+    if needed > available:
+        raise TooLargeError(
+            f"training {what} needs about {needed / 1e9:,.1f} GB of memory, but there are "
+            f"{available / 1e9:,.1f} GB; {remedy}"
+        )

@@ -1,0 +1,89 @@
+"""How the coupling sees a part. The full-order system and every surrogate fulfil this.
+
+All calls work on n placements of the part at once: parameter values have shape ``(n, P)``,
+interface values ``(n, c)``, and the r requested functionals of the field ``(n, r)``.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from ..base.arrays import Array, Sparse
+from .system import Dofs
+
+
+class Response(Protocol):
+    """The map from interface values to functionals, at fixed parameter values."""
+
+    def evaluate(self, traces: Array | None, out: Array) -> None:
+        """Write the functionals, loads included. ``None`` stands for zero interface values."""
+
+    def apply(self, change: Array, out: Array) -> None:
+        """Write what a change of the interface values does to the functionals."""
+
+    def apply_transpose(self, cotangent: Array) -> Array:
+        """The transpose of ``apply``."""
+
+
+class View(Protocol):
+    """A part restricted to some linear functionals of its field."""
+
+    def bind(self, state: Any) -> Response:
+        """The response at the parameter values of ``state``."""
+
+    def matrices(self, state: Any, members: slice, out: Array) -> None:
+        """Write the ``(n, r, c)`` matrices of ``apply`` for some of the placements."""
+
+    def sensitivity(self, state: Any, traces: Array, cotangent: Array) -> Array:
+        """``cotangent . d evaluate(traces) / d mu``, shape ``(n, P)``."""
+
+
+class LocalSolver(Protocol):
+    """Solves a part's problem for any parameter values and interface values."""
+
+    @property
+    def dofs(self) -> Dofs:
+        """The split of the degrees of freedom."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether the field is an affine function of the interface values."""
+
+    def state(self, values: Array) -> Any:
+        """All that depends on the parameter values alone, for any view to use."""
+
+    def view(self, rows: Sparse, count: int = 1, often: bool = False) -> View:
+        """Restrict to the functionals ``rows @ u``, tuned for ``count`` placements.
+
+        ``often`` says that a view of the whole field will be used enough to repay some set-up.
+        """
+
+    def refined(self) -> "LocalSolver":
+        """A much more accurate solver of the same part, against which errors are estimated."""
+
+    def check(self, traces: Array) -> None:
+        """Refuse final interface values for which the solver does not hold."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """What training a part took and gave.
+
+    Attributes:
+        method: ``"block"``, ``"nodal"`` or ``"clustered"``.
+        data_problems: 1 if the part has loads or boundary values, else 0.
+        interface_problems: How many problems the interface was split into.
+        parametric_dimensions: The most that one of them has, space not counted.
+        modes: The modes that a solve uses.
+        modes_before_compression: The modes that were computed.
+        tol: The local tolerance; the compression threshold for the paper's methods.
+        seconds: Wall time.
+    """
+
+    method: str
+    data_problems: int
+    interface_problems: int
+    parametric_dimensions: int
+    modes: int
+    modes_before_compression: int
+    tol: float
+    seconds: float

@@ -1,0 +1,1 @@
+"""Private. The paper's PGD, whose parametric modes are known on collocation grids."""

@@ -1,0 +1,1 @@
+"""Private. The offline and the online phase, each from top to bottom."""

@@ -1,0 +1,258 @@
+"""Building the field from the interface values: at points, on a mesh, or part by part."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array, Sparse, grouped, join, selection, unroll
+from ..geometry.boxes import Boxes
+from ..geometry.grid import Grid, format_point
+from ..geometry.rigid import field_rotation
+from ..local.protocol import View
+from ..interface.arrangement import Arrangement
+from ..structure.neighbours import placed_boxes
+from ..structure.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Coupled:
+    """A solution: the parameter values, and the whole interface vector in its arrangement."""
+
+    values: Array
+    traces: Array
+    arrangement: Arrangement
+
+
+class Entries(NamedTuple):
+    """Functionals of the model's field: row ``row[i]`` takes ``weight[i]`` times a local dof."""
+
+    row: Array
+    placement: Array
+    dof: Array
+    weight: Array
+
+
+class Patch(NamedTuple):
+    """Linear cells with the field at their points, for files and plots."""
+
+    points: Array
+    cells: Array
+    simplex: bool
+    values: Array
+
+
+class Probe:
+    """Evaluates fixed functionals, touching only the placements and dofs that they read."""
+
+    def __init__(self, atlas: "Atlas", entries: Entries, count: int) -> None:
+        self._atlas, self._blocks = atlas, []
+        columns, size = np.empty(len(entries.row), np.int64), 0
+        for index, at in grouped(atlas.structure.layout.part[entries.placement]):
+            solver = atlas.structure.parts[index].solver
+            members, member = np.unique(entries.placement[at], return_inverse=True)
+            dofs = np.flatnonzero(np.bincount(entries.dof[at]))
+            if len(dofs) > solver.dofs.size // 2:
+                dofs, view = np.arange(solver.dofs.size), atlas.whole_view(index, often=True)
+            else:
+                view = solver.view(selection(dofs, solver.dofs.size), len(members))
+            columns[at] = size + member * len(dofs) + dofs.searchsorted(entries.dof[at])
+            self._blocks.append((members, view, slice(size, size + len(members) * len(dofs))))
+            size += len(members) * len(dofs)
+        self._matrix = Sparse((entries.weight, (entries.row, columns)), shape=(count, size))
+
+    def __call__(self, coupled: Coupled) -> Array:
+        local = np.empty(self._matrix.shape[1])
+        for members, view, span in self._blocks:
+            self._atlas.evaluate(view, members, coupled, local[span].reshape(len(members), -1))
+        return self._matrix @ local
+
+
+class Atlas:
+    """Maps between the model's space and its placements' dofs. Nothing here is collective."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self._grids = (
+            [structure.whole.grid] if structure.whole else [p.body.grid for p in structure.parts]
+        )
+        self.moves = any(grid.motion is not None for grid in self._grids)
+        self._views: dict[tuple[int, bool], View] = {}
+
+    @property
+    def cracked(self) -> bool:
+        """Whether the field may have two values at one point."""
+        return any(grid.cracked for grid in self._grids)
+
+    def whole_view(self, index: int, often: bool = False) -> View:
+        """A part's view of all its dofs."""
+        if (index, often) not in self._views:
+            solver, count = self.structure.parts[index].solver, len(self.structure.members[index])
+            every = selection(np.arange(solver.dofs.size), solver.dofs.size)
+            self._views[index, often] = solver.view(every, count, often)
+        return self._views[index, often]
+
+    def evaluate(self, view: View, members: Array, coupled: Coupled, out: Array) -> None:
+        """Write a view's functionals for some placements of its part."""
+        solver = self.structure.part_at(members[0]).solver
+        state = solver.state(self.structure.local_values(coupled.values, members))
+        view.bind(state).evaluate(coupled.arrangement.traces(coupled.traces, members), out)
+
+    def fields(self, members: Array, coupled: Coupled, often: bool = False) -> Array:
+        """The local fields of some placements of one part, ``(n, dofs)``."""
+        index = self.structure.layout.part[members[0]]
+        out = np.empty((len(members), self.structure.parts[index].solver.dofs.size))
+        self.evaluate(self.whole_view(index, often), members, coupled, out)
+        return out
+
+    def owned(self, index: int) -> Array | slice:
+        """The dofs of a part from which the model's field is read."""
+        whole = self.structure.whole
+        return slice(None) if whole is None else whole.dof[whole.part == index]
+
+    def probe(self, points: Array, values: Array, side: Array | None = None) -> Probe:
+        """The field at physical points, component by component.
+
+        With ``side``, a tiny step from each point, it is the limit from that direction.
+        """
+        if side is None:
+            entries = self.locate(points, values)
+        else:
+            near, far = (self.locate(points + n * side, values) for n in (1, 2))
+            both = near._replace(weight=2 * near.weight), far._replace(weight=-far.weight)
+            entries = Entries(*map(np.concatenate, zip(*both, strict=True)))
+        return Probe(self, entries, len(points) * self.structure.components)
+
+    def probe_of_nodes(self, nodes: Array) -> Probe:
+        """The field at nodes of a decomposed model's mesh."""
+        dofs = unroll(nodes, self.structure.components)
+        entries = self._of_whole(np.arange(len(dofs)), dofs, np.ones(len(dofs)))
+        return Probe(self, entries, len(dofs))
+
+    def locate(self, points: Array, values: Array) -> Entries:
+        """The functionals that give the field at physical points."""
+        found = np.zeros(len(points), bool)
+        entries = list(
+            self._in_whole(points, values, found)
+            if self.structure.whole
+            else self._in_placements(points, values, found)
+        )
+        if not found.all():
+            others = f" (nor do {(~found).sum() - 1} more)" * bool((~found).sum() > 1)
+            shape = f" of the shape at {self.structure.box.describe(values)}" * self.moves
+            raise ValueError(
+                f"point {format_point(points[found.argmin()])} lies in no part{shape}{others}; "
+                "pass points inside the domain"
+            )
+        rows, placements, dofs, weights = zip(*entries, strict=True) if entries else ((),) * 4
+        return Entries(join(rows), join(placements), join(dofs), join(weights, float))
+
+    def movers(self, placements: Array) -> Array:
+        """The model's parameters that move the cells of these placements."""
+        structure = self.structure
+        if structure.whole is not None:
+            motion = structure.whole.grid.motion
+            return np.zeros(0, np.int64) if motion is None else motion.coefficients.used
+        motions = {p: structure.part_at(p).body.grid.motion for p in placements}
+        slots = join(
+            structure.layout.slots[p, motion.coefficients.used]
+            for p, motion in motions.items()
+            if motion is not None
+        )
+        return np.unique(slots[slots < len(structure.parameters)])
+
+    def patches(self, coupled: Coupled) -> list[Patch]:
+        """The whole field on the physical shape."""
+        structure, components = self.structure, self.structure.components
+        if structure.whole is not None:
+            grid = structure.whole.grid.moved(coupled.values)
+            nodal = self._every_node(coupled).reshape(-1, components)
+            return [Patch(grid.nodes, structure.whole.grid.pieces, grid.element.simplex, nodal)]
+        patches = []
+        for part, members in zip(structure.parts, structure.members, strict=True):
+            grid = part.body.grid
+            nodes = np.array([g.nodes for g in self._shapes(members, coupled.values)])
+            points = structure.layout.place(members, nodes)
+            turn = field_rotation(structure.layout.rotation[members], components)
+            field = self.fields(members, coupled).reshape(len(members), -1, components)
+            cells = grid.pieces + len(grid.nodes) * np.arange(len(members))[:, None, None]
+            patches.append(
+                Patch(
+                    points.reshape(-1, grid.dim),
+                    cells.reshape(-1, cells.shape[2]),
+                    grid.element.simplex,
+                    (field @ turn.transpose(0, 2, 1)).reshape(-1, components),
+                )
+            )
+        return patches
+
+    @cached_property
+    def _every_node(self) -> Probe:
+        assert self.structure.whole is not None
+        return self.probe_of_nodes(np.arange(len(self.structure.whole.grid.nodes)))
+
+    def _shapes(self, members: Array, values: Array) -> list[Grid]:
+        """The physical grid of each of these placements, or the one that they share."""
+        grid = self.structure.part_at(members[0]).body.grid
+        if grid.motion is None:
+            return [grid]
+        return [grid.moved(local) for local in self.structure.local_values(values, members)]
+
+    def _of_whole(self, rows: Array, dofs: Array, weights: Array) -> Entries:
+        whole = self.structure.whole
+        assert whole is not None
+        return Entries(rows, whole.part[dofs], whole.dof[dofs], weights)
+
+    def _in_whole(self, points: Array, values: Array, found: Array) -> Iterator[Entries]:
+        assert self.structure.whole is not None
+        matrix, outside = self.structure.whole.grid.moved(values).locate(points)
+        found[:] = outside == 0
+        nodal, components = matrix.tocoo(), self.structure.components
+        rows, dofs = unroll(nodal.row, components), unroll(nodal.col, components)
+        yield self._of_whole(rows, dofs, np.repeat(nodal.data, components))
+
+    def _in_placements(self, points: Array, values: Array, found: Array) -> Iterator[Entries]:
+        layout, components = self.structure.layout, self.structure.components
+        charts, chart_of, boxes = self._charts(values) if self.moves else self._fixed_charts
+        point, placement = boxes.holding(points)
+        # Nodes first: they are cheap to find, and a mesh that matches has nothing else.
+        for cells_too in (False, True):
+            for chart, at in grouped(chart_of[placement]):
+                at, grid = at[~found[point[at]]], charts[chart]
+                local = layout.unplace(placement[at], points[point[at], None])[:, 0]
+                if cells_too:
+                    matrix, outside = grid.locate(local, layout.noise)
+                    hits = np.flatnonzero(outside == 0)
+                else:
+                    nodes = grid.match(local, layout.noise)
+                    hits = np.flatnonzero(nodes >= 0)
+                    matrix = selection(np.maximum(nodes, 0), len(grid.nodes))
+                hits = hits[np.unique(point[at[hits]], return_index=True)[1]]
+                found[point[at[hits]]] = True
+                nodal = matrix[hits].tocoo()
+                pair = at[hits[nodal.row]]
+                turn = field_rotation(layout.rotation[placement[pair]], components)
+                entry, i, j = np.nonzero(turn)
+                yield Entries(
+                    point[pair[entry]] * components + i,
+                    placement[pair[entry]],
+                    nodal.col[entry] * components + j,
+                    nodal.data[entry] * turn[entry, i, j],
+                )
+
+    def _charts(self, values: Array) -> tuple[list[Grid], Array, Boxes]:
+        """The distinct physical grids, the one of each placement, and the placements' boxes."""
+        charts: list[Grid] = []
+        chart_of = np.empty(len(self.structure.widths), np.int64)
+        for members in self.structure.members:
+            shapes = self._shapes(members, values)
+            chart_of[members] = len(charts) + np.arange(len(shapes))
+            charts += shapes
+        bounds = np.array([grid.bounds for grid in charts])[chart_of]
+        return charts, chart_of, placed_boxes(self.structure.layout, bounds[:, 0], bounds[:, 1])
+
+    @cached_property
+    def _fixed_charts(self) -> tuple[list[Grid], Array, Boxes]:
+        return self._charts(self.structure.box.centre[0])

@@ -1,0 +1,1 @@
+"""Private. Functions of the parameters, and vectors times them."""

@@ -1,0 +1,1 @@
+"""Private. Who touches whom: parts, placements, neighbours, and the cutting of one mesh."""

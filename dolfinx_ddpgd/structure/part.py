@@ -1,0 +1,160 @@
+"""A part as the coupling sees it: a local solver, and where its degrees of freedom lie."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import Array, Sparse, checksum
+from ..geometry.grid import Grid
+from ..geometry.rigid import free_motions
+from ..local.full_order import FullOrder
+from ..local.protocol import LocalSolver, Report
+from ..local.system import SeparatedSystem
+from ..separated.separated import Separated
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """Linear functionals of a field: output i is the sum of the terms t with ``owner[t] == i``.
+
+    Attributes:
+        names: Of the outputs. A point of a vector field has one for each component.
+        terms: Functionals of the dofs, with their coefficients.
+        owner: The output of each term.
+        components: For each output, the field's component at a point, or -1 for a form.
+        points: For each output, its point. A point in cells that move with the parameters has no
+            terms, and is looked up in the physical shape after each solve.
+        moving: Whether it is such a point.
+    """
+
+    names: tuple[str, ...]
+    terms: Separated
+    owner: Array
+    components: Array
+    points: Array
+    moving: Array
+
+    @classmethod
+    def none(cls, arity: int, size: int, dim: int) -> "Outputs":
+        """No outputs of a part with so many parameters, dofs and coordinates."""
+        empty = np.zeros(0, np.int64)
+        return cls((), Separated.sum(arity, size, []), empty, empty, np.zeros((0, dim)), empty > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """All of a part that training leaves as it is.
+
+    Attributes:
+        label: The name that the user gave, or ``""``.
+        grid: Its mesh.
+        port_names: Of its interfaces.
+        ports: For each, positions in the list of interface dofs.
+        outputs: Its outputs.
+        restraint: The forces that the free motions about the grid's middle cause, compressed to
+            a few rows, for each term of the operator.
+        stiffness: The size of each of those terms, against which a force is zero or not.
+    """
+
+    label: str
+    grid: Grid
+    port_names: tuple[str, ...]
+    ports: tuple[Array, ...]
+    outputs: Outputs
+    restraint: Separated
+    stiffness: Array
+
+    @classmethod
+    def of(
+        cls,
+        label: str,
+        system: SeparatedSystem,
+        grid: Grid,
+        ports: dict[str, Array],
+        outputs: Outputs,
+    ) -> "Body":
+        """Describe a system whose dofs lie on ``grid``."""
+        dofs = system.dofs
+        motions = free_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
+        scale = np.abs(system.operator.coefficients(dofs.box.centre)[0] @ system.diagonals)
+        scale = np.where(scale > 0, scale, scale.max(initial=1e-300))
+        forces = [
+            (a @ motions[dofs.free] - b @ motions[dofs.interface]) / scale[:, None]
+            for a, b in zip(system.interior_terms, system.trace_terms, strict=True)
+        ]
+        count = motions.shape[1]
+        packed = np.linalg.qr(np.hstack([np.zeros((len(scale), 0)), *forces]), "r")
+        packed = np.pad(packed, ((0, max(count - len(packed), 0)), (0, 0)))
+        by_term = packed.reshape(len(packed), len(forces), count).transpose(1, 0, 2)
+        vectors = Sparse(by_term.reshape(len(forces), len(packed) * count))
+        restraint = Separated(system.operator.coefficients, vectors)
+        stiffness = np.linalg.norm(system.diagonals / scale, axis=1)
+        return cls(label, grid, tuple(ports), tuple(ports.values()), outputs, restraint, stiffness)
+
+    def unheld_motions(self) -> Array:
+        """The fields, as rows, that cause no force whatever the parameters are."""
+        motions = free_motions(centred(self.grid, self.grid.nodes), self.grid.components)
+        count = motions.shape[-1]
+        forces = self.restraint.vectors.toarray() / np.maximum(self.stiffness, 1e-300)[:, None]
+        _, sizes, axes = np.linalg.svd(
+            np.vstack([forces.reshape(-1, count), np.zeros((count, count))])
+        )
+        return axes[sizes < 1e-14] @ motions.reshape(-1, count).T
+
+
+def centred(grid: Grid, points: Array) -> Array:
+    """Coordinates about the grid's middle, in units of its size."""
+    return (points - grid.vertices.mean(axis=0)) / grid.extent
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A full-order subdomain or a surrogate.
+
+    Attributes:
+        body: Its geometry and outputs.
+        solver: Its local solver.
+        report: How it was trained, if it was.
+        note: Why it was left at full order, if it was.
+    """
+
+    body: Body
+    solver: LocalSolver
+    report: Report | None = None
+    note: str = ""
+
+    @cached_property
+    def interface_nodes(self) -> Array:
+        """The node of each interface dof."""
+        return self.solver.dofs.interface // self.body.grid.components
+
+    @cached_property
+    def interface_components(self) -> Array:
+        """The component of each interface dof."""
+        return self.solver.dofs.interface % self.body.grid.components
+
+    @cached_property
+    def interface_points(self) -> Array:
+        """The coordinates of each interface dof."""
+        return self.body.grid.nodes[self.interface_nodes]
+
+    def without_outputs(self) -> "Part":
+        """The same part with no outputs."""
+        dofs = self.solver.dofs
+        none = Outputs.none(len(dofs.parameters), dofs.size, self.body.grid.dim)
+        return replace(self, body=replace(self.body, outputs=none))
+
+    def checksums(self) -> list[float]:
+        """Numbers that tell this part's problem from another's."""
+        dofs = self.solver.dofs
+        terms = [dofs.dirichlet, self.body.outputs.terms]
+        if isinstance(self.solver, FullOrder):
+            terms += [self.solver.system.operator, self.solver.system.load]
+        arrays = [term(dofs.box.centre) for term in terms]
+        return list(map(checksum, [*arrays, self.body.grid.vertices, dofs.box.low, dofs.box.high]))
+
+    def port_of(self, position: int) -> str:
+        """The name of an interface that holds this interface dof."""
+        ports = zip(self.body.port_names, self.body.ports, strict=True)
+        return next(name for name, port in ports if position in port)

@@ -1,0 +1,114 @@
+"""Checks of a whole structure: that something holds it, and that its overlaps stay together."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..base.arrays import Array, Sparse, grouped, selection, unroll
+from ..geometry.grid import format_point
+from ..geometry.rigid import field_rotation, free_motions
+from ..parameters import listed
+from .part import centred
+from .structure import Structure
+
+
+def require_sound(structure: Structure) -> None:
+    """Raise ``ValueError`` for a structure that cannot be solved somewhere in its box."""
+    box, rng = structure.box, np.random.default_rng(0)
+    _require_held(structure, np.vstack([box.centre, box.corners(rng, 8)]))
+    for values in box.sample(rng, 2):
+        _require_overlaps_in_place(structure, values)
+
+
+def _require_held(structure: Structure, points: Array) -> None:
+    """No constant or rigid motion of a connected group of parts may be free in all of them."""
+    layout, links, count = structure.layout, structure.links, len(structure.widths)
+    graph = Sparse((np.ones(len(links.kind)), (links.target, links.source)), shape=(count, count))
+    groups, group = connected_components(graph, directed=False)
+    transfer = _motions_of_groups(structure, group)
+    size = transfer.shape[1]
+    pinned = np.zeros((count, size, size))
+    for p, rows in grouped(layout.fixed[:, 0]):
+        part, positions = structure.part_at(p), layout.fixed[rows, 1]
+        grid = part.body.grid
+        motions = free_motions(centred(grid, part.interface_points[positions]), grid.components)
+        at_dofs = motions[np.arange(len(rows)), part.interface_components[positions]]
+        pinned[p] = at_dofs.T @ at_dofs / len(rows)
+    for index, values in enumerate(points):
+        held = pinned.copy()
+        for part, members in zip(structure.parts, structure.members, strict=True):
+            theta = part.body.restraint.coefficients(structure.local_values(values, members))
+            forces = (theta @ part.body.restraint.vectors).reshape(len(members), -1, size)
+            _, sizes, axes = np.linalg.svd(forces, full_matrices=False)
+            axes *= (sizes > 1e-14 * (np.abs(theta) @ part.body.stiffness)[:, None])[:, :, None]
+            held[members] += axes.transpose(0, 2, 1) @ axes
+        total = np.zeros((groups, size, size))
+        np.add.at(total, group, transfer.transpose(0, 2, 1) @ held @ transfer)
+        spectrum = np.linalg.eigvalsh(total)
+        loose = np.flatnonzero(spectrum[:, 0] <= 1e-14 * spectrum[:, -1])
+        if len(loose):
+            names = [layout.names[p] for p in np.flatnonzero(group == loose[0])]
+            raise ValueError(
+                f"nothing holds {listed(names, 4)}"
+                + (f" at {structure.box.describe(values)}" if index else "")
+                + ": the system is singular, since a constant or a rigid motion can be added to "
+                "any solution; add a Dirichlet or Robin condition, or fix an interface with fixed="
+            )
+
+
+def _motions_of_groups(structure: Structure, group: Array) -> Array:
+    """For each placement, its group's free motions in terms of its own."""
+    layout, dim, components = structure.layout, structure.dim, structure.components
+    extents = np.array([part.body.grid.extent for part in structure.parts])[layout.part]
+    middle, reach = np.empty((len(group), dim)), np.empty(len(group))
+    for _, members in grouped(group):
+        middle[members] = structure.centres[members].mean(axis=0)
+        reach[members] = np.ptp(structure.centres[members], axis=0).max() + extents[members].max()
+    corners = np.vstack([np.zeros(dim), np.eye(dim)])
+    placed = structure.centres[:, None] + extents[:, None, None] * (
+        corners @ layout.rotation.transpose(0, 2, 1)
+    )
+    theirs = free_motions((placed - middle[:, None]) / reach[:, None, None], components)
+    theirs = field_rotation(layout.rotation, components).transpose(0, 2, 1)[:, None] @ theirs
+    own = free_motions(corners, components).reshape((dim + 1) * components, -1)
+    return np.linalg.pinv(own) @ theirs.reshape(len(group), *own.shape)
+
+
+def _require_overlaps_in_place(structure: Structure, values: Array) -> None:
+    """A parametric shape must move an interface and the cells that give it its values alike."""
+    layout, links, dim = structure.layout, structure.links, structure.dim
+
+    def displacement(placements: Array, weights: Sparse) -> Array:
+        grid = structure.part_at(placements[0]).body.grid
+        if grid.motion is None:
+            return np.zeros((len(placements), weights.shape[0], dim))
+        weights = weights @ grid.to_nodes
+        read = np.unique(weights.indices)
+        moved = grid.motion.entries(unroll(read, dim))(structure.local_values(values, placements))
+        change = moved.reshape(len(placements), len(read), dim) - grid.vertices[read]
+        return weights[:, read].toarray() @ change @ layout.rotation[placements].transpose(0, 2, 1)
+
+    for kind, members in grouped(links.kind):
+        targets, sources = links.target[members], links.source[members]
+        taker, giver = structure.part_at(targets[0]), structure.part_at(sources[0])
+        if taker.body.grid.motion is None and giver.body.grid.motion is None:
+            continue
+        restriction, grid = links.restrictions[kind], giver.body.grid
+        # Rows are nodal weights times a unit direction; projecting on that direction recovers them.
+        by_component = [
+            restriction.weights[:, c :: grid.components] for c in range(grid.components)
+        ]
+        sums = np.array([np.asarray(w.sum(axis=1)).ravel() for w in by_component])
+        nodal = sum(w.multiply(s[:, None]) for w, s in zip(by_component, sums, strict=True))
+        nodes = taker.interface_nodes[restriction.positions]
+        gap = displacement(targets, selection(nodes, len(taker.body.grid.nodes)))
+        gap = np.abs(gap - displacement(sources, Sparse(nodal))).max(axis=2)
+        if gap.max() > 1e-8 * grid.extent:
+            link, row = np.unravel_index(gap.argmax(), gap.shape)
+            p, position = targets[link], restriction.positions[row]
+            point = layout.place(p, taker.interface_points[position, None])[0]
+            raise ValueError(
+                f'interface "{taker.port_of(position)}" of "{layout.names[p]}": at '
+                f"{structure.box.describe(values)} the geometry moves node {format_point(point)} "
+                f'by {gap.max():.3g} against "{layout.names[sources[link]]}"; a parametric shape '
+                "must leave the overlaps where they are"
+            )

@@ -1,0 +1,165 @@
+"""The description of a coupled model, as arrays. It is the same on every rank."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import Array, Sparse, grouped
+from ..geometry.grid import Grid
+from ..parameters import Box, Parameter
+from .part import Outputs, Part
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where the N placements lie, and what they are given.
+
+    Attributes:
+        names: Of the placements.
+        part: The part of each.
+        rotation: ``(N, gdim, gdim)``. A local point x lies at ``rotation @ x + shift``.
+        shift: ``(N, gdim)``.
+        slots: For each local parameter, its place among the model's values followed by
+            ``frozen``. Shape ``(N, most parameters)``.
+        frozen: The values of frozen parameters.
+        fixed: Rows of (placement, position among its interface dofs) with a prescribed value.
+        fixed_values: Those values, in the part's own axes.
+    """
+
+    names: tuple[str, ...]
+    part: Array
+    rotation: Array
+    shift: Array
+    slots: Array
+    frozen: Array
+    fixed: Array
+    fixed_values: Array
+
+    def place(self, placements: Array | int, points: Array) -> Array:
+        """Local ``(..., n, gdim)`` points in the model's coordinates."""
+        turned = points @ np.swapaxes(self.rotation[placements], -1, -2)
+        return turned + self.shift[placements][..., None, :]
+
+    def unplace(self, placements: Array | int, points: Array) -> Array:
+        """The inverse of ``place``."""
+        return (points - self.shift[placements][..., None, :]) @ self.rotation[placements]
+
+    @cached_property
+    def noise(self) -> float:
+        """The round-off in a point that has been placed."""
+        return 4e-15 * float(np.abs(self.shift).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """The paper's R: ``traces[positions]`` of one part are ``weights @ u`` of its neighbour."""
+
+    positions: Array
+    weights: Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Who takes interface values from whom. Links that are alike share their restriction.
+
+    Attributes:
+        target: The placement that takes.
+        source: The placement that gives.
+        kind: The restriction of each link.
+        restrictions: The distinct restrictions.
+    """
+
+    target: Array
+    source: Array
+    kind: Array
+    restrictions: tuple[Restriction, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Whole:
+    """The one mesh that a decomposed model was cut from.
+
+    Attributes:
+        grid: The mesh.
+        outputs: The problem's outputs. Each part holds its share of the terms.
+        part: For each dof, the part that owns it.
+        dof: Its number there.
+    """
+
+    grid: Grid
+    outputs: Outputs
+    part: Array
+    dof: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A model.
+
+    Attributes:
+        parameters: The model-wide parameters.
+        parts: The distinct parts.
+        layout: Their placements.
+        links: The neighbours.
+        whole: For a decomposed model, its one mesh.
+        tol: What ``Model.train`` was asked for, or 0.
+    """
+
+    parameters: tuple[Parameter, ...]
+    parts: tuple[Part, ...]
+    layout: Layout
+    links: Links
+    whole: Whole | None
+    tol: float
+
+    @cached_property
+    def box(self) -> Box:
+        """The ranges of the parameters."""
+        return Box(self.parameters)
+
+    @cached_property
+    def trials(self) -> Array:
+        """The parameter values at which the coupling is checked: corners, then samples."""
+        rng = np.random.default_rng(2)
+        inside = 4 * min(len(self.parameters), 2)
+        return np.vstack([self.box.corners(rng, 4), self.box.trials(rng, inside)])
+
+    @cached_property
+    def members(self) -> list[Array]:
+        """The placements of each part."""
+        return [members for _, members in grouped(self.layout.part)]
+
+    @cached_property
+    def widths(self) -> Array:
+        """The number of interface dofs of each placement."""
+        return np.array([len(p.solver.dofs.interface) for p in self.parts])[self.layout.part]
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.layout.shift.shape[1]
+
+    @property
+    def components(self) -> int:
+        """The field's values at a node."""
+        return self.parts[0].body.grid.components
+
+    @cached_property
+    def centres(self) -> Array:
+        """The middle of each placement."""
+        middles = np.array([part.body.grid.vertices.mean(axis=0) for part in self.parts])
+        return self.layout.place(np.arange(len(self.widths)), middles[self.layout.part, None])[:, 0]
+
+    def part_at(self, placement: int) -> Part:
+        """The part of a placement."""
+        return self.parts[self.layout.part[placement]]
+
+    def slots(self, placements: Array) -> Array:
+        """The slots of some placements of one part."""
+        count = len(self.part_at(placements[0]).solver.dofs.parameters)
+        return self.layout.slots[placements, :count]
+
+    def local_values(self, values: Array, placements: Array) -> Array:
+        """The ``(n, P)`` parameter values of some placements of one part."""
+        return np.concatenate([values, self.layout.frozen])[self.slots(placements)]
