@@ -25,6 +25,14 @@ def cell_vertices(mesh: Any) -> Array:
     )
 
 
+def input_order(mesh: Any) -> Array:
+    """Each cell's place in the mesh's input. Empty for a submesh, which had no input."""
+    try:
+        return np.asarray(mesh.topology.original_cell_index)
+    except RuntimeError:  # DOLFINx 0.9 gives an empty list instead
+        return np.zeros(0, np.int64)
+
+
 def partition(graph: Sparse, count: int) -> Array:
     """A label for each row of a symmetric graph, from DOLFINx's graph partitioner."""
     adjacency = dolfinx.cpp.graph.AdjacencyList_int64(

@@ -11,7 +11,7 @@ from ..base.parallel import concatenated
 from ..base.petsc import require_real
 from ..geometry.element import Element
 from ..geometry.grid import Grid
-from .compat import cell_vertices
+from .compat import cell_vertices, input_order
 
 _SIMPLICES, _CUBES = ("interval", "triangle", "tetrahedron"), ("quadrilateral", "hexahedron")
 
@@ -57,8 +57,7 @@ class Numbering:
         self.space, self.mesh, self.comm = space, space.mesh, space.mesh.comm
         topology, geometry = self.mesh.topology, self.mesh.geometry
         self._owned_cells = topology.index_map(topology.dim).size_local
-        original = np.asarray(topology.original_cell_index)[: self._owned_cells]
-        original = concatenated(self.comm, original)
+        original = concatenated(self.comm, input_order(self.mesh)[: self._owned_cells])
         total = topology.index_map(topology.dim).size_global
         # A submesh has no input order.
         self._cells = (
