@@ -11,7 +11,7 @@ from processes import ROOT
 
 import dolfinx_ddpgd as ddpgd
 from dolfinx_ddpgd.cli.commands import main
-from dolfinx_ddpgd.io.storage import RECORDS
+from dolfinx_ddpgd.io.format import RECORDS
 
 README, DOCS = ROOT / "README.md", ROOT / "docs"
 PAGES = [README, *sorted(DOCS.glob("*.md"))]

@@ -1,5 +1,6 @@
 """Saved files, and checkpoints."""
 
+import dataclasses
 import hashlib
 import json
 import resource
@@ -18,7 +19,7 @@ from models import benchmark, chain, rod
 from processes import ROOT, finish, python, start
 
 import dolfinx_ddpgd as ddpgd
-from dolfinx_ddpgd.io.storage import RECORDS
+from dolfinx_ddpgd.io.format import RECORDS
 
 FORMAT_1 = ROOT / "tests" / "data" / "format-1"
 WITHOUT_DOLFINX = "import sys; sys.modules.update(dolfinx=None, ufl=None, basix=None, ffcx=None)\n"
@@ -37,6 +38,11 @@ def test_files_of_format_1_open():
             assert file.attrs["version"] == 1
             kinds |= {record["type"] for record in json.loads(file["manifest"][:].tobytes())}
     assert kinds == set(RECORDS)
+
+
+def test_the_format_names_every_attribute():
+    for kind, attributes in RECORDS.values():
+        assert list(attributes.values()) == [field.name for field in dataclasses.fields(kind)]
 
 
 @pytest.mark.parametrize(("saving", "loading"), [(2, 1), (1, 3)])

@@ -1,10 +1,5 @@
-"""The file format: a JSON manifest and two pools of numbers, in HDF5. See docs/file-format.md.
+"""Writing and reading files: a JSON manifest and two pools of numbers, in HDF5."""
 
-A record is one of the dataclasses below, stored field by field. Their names and fields are
-therefore the format: changing one needs a new version and a migration in ``read``.
-"""
-
-import dataclasses
 import hashlib
 import json
 import math
@@ -20,30 +15,11 @@ import numpy as np
 import scipy.sparse
 
 from ..base.arrays import Array, Sparse
-from ..geometry.element import Element
-from ..geometry.grid import Grid
-from ..local.full_order import FullOrder
-from ..local.protocol import Report
-from ..local.system import Dofs, SeparatedSystem
-from ..parameters import Parameter
-from ..pgd.block.galerkin import Galerkin
-from ..pgd.block.modes import BlockModes, Expansion
-from ..pgd.collocated.modes import CollocatedModes
-from ..separated.coefficients import Coefficients
-from ..separated.curves import Curve
-from ..separated.separated import Separated
-from ..structure.part import Body, Outputs, Part
-from ..structure.structure import Layout, Links, Restriction, Structure, Whole
+from ..structure.part import Part
+from ..structure.structure import Structure
+from .format import NAMES, RECORDS, UPGRADES, VERSION
 
-FORMAT, VERSION = "dolfinx_ddpgd", 1
-RECORDS: dict[str, Any] = {
-    record.__name__: record
-    for record in (
-        Structure, Layout, Links, Restriction, Whole, Part, Body, Outputs, Report, Grid, Element,
-        Parameter, Dofs, FullOrder, SeparatedSystem, BlockModes, Expansion, Galerkin,
-        CollocatedModes, Separated, Coefficients, Curve,
-    )
-}  # fmt: skip
+FORMAT = "dolfinx_ddpgd"
 _POOLS = {"manifest": "u1", "floats": "<f8", "integers": "<i8"}
 
 
@@ -74,13 +50,15 @@ class _Encoder:
             return {"csr": self._encode(arrays), "shape": [int(n) for n in value.shape]}
         if isinstance(value, tuple):
             return [self._encode(item) for item in value]
-        if dataclasses.is_dataclass(value):
+        if type(value) in NAMES:
             if id(value) not in self._numbers:
+                name = NAMES[type(value)]
                 fields = {
-                    f.name: self._encode(getattr(value, f.name)) for f in dataclasses.fields(value)
+                    field: self._encode(getattr(value, attribute))
+                    for field, attribute in RECORDS[name].attributes.items()
                 }
                 self._numbers[id(value)] = len(self.records)
-                self.records.append({"type": type(value).__name__, "fields": fields})
+                self.records.append({"type": name, "fields": fields})
             return {"record": self._numbers[id(value)]}
         return value.item() if isinstance(value, np.generic) else value
 
@@ -94,7 +72,8 @@ def _digest(chunks: Any) -> str:
 
 def fingerprint(part: Part, settings: str) -> str:
     """A name that changes with any number in the part, and with the settings."""
-    return _digest([f"{VERSION} {_Encoder(part).digest()} {settings}".encode()])[:32]
+    # The 1 is not the format's version: checkpoints stay valid from one release to the next.
+    return _digest([f"1 {_Encoder(part).digest()} {settings}".encode()])[:32]
 
 
 @contextmanager
@@ -166,10 +145,8 @@ def read(path: str | os.PathLike[str]) -> Part | Structure:
                 raise _Refused("is not a dolfinx_ddpgd model: it is not an HDF5 file")
             with h5py.File(raw, "r") as file:
                 pools = _pools(file, os.fstat(raw.fileno()).st_size)
-            records: list[Any] = []
-            for record in json.loads(pools["manifest"].tobytes()):
-                fields = {name: _decode(v, pools, records) for name, v in record["fields"].items()}
-                records.append(RECORDS[record["type"]](**fields))
+                version = int(file.attrs["version"])
+            records = _records(pools, version)
             if not isinstance(records[-1], Part | Structure):
                 raise _Refused("is damaged: it holds neither a surrogate nor a model")
             return records[-1]
@@ -215,6 +192,19 @@ def _pools(file: h5py.File, file_size: int) -> dict[str, Array]:
     if _digest(pools.values()).encode() != file.attrs["sha256"]:
         raise _Refused("is damaged: its checksum does not match; copy it again, or save it anew")
     return pools
+
+
+def _records(pools: dict[str, Array], version: int) -> list[Any]:
+    """The objects of a file of this version, the root last."""
+    manifest = json.loads(pools["manifest"].tobytes())
+    for upgrade in UPGRADES[version - 1 :]:
+        upgrade(manifest)
+    records: list[Any] = []
+    for record in manifest:
+        kind, attributes = RECORDS[record["type"]]
+        fields = record["fields"].items()
+        records.append(kind(**{attributes[f]: _decode(v, pools, records) for f, v in fields}))
+    return records
 
 
 def _decode(value: Any, pools: dict[str, Array], records: list[Any]) -> Any:

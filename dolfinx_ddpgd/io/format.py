@@ -1,0 +1,77 @@
+"""The file format's own names, and the upgrades of older files. See docs/file-format.md.
+
+A file holds records with fields. The table gives each record's class, and lists its fields. A
+field is read from the attribute of the same name, unless it is written ``field=attribute``. So a
+class or an attribute can be renamed without changing any file.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..geometry.element import Element
+from ..geometry.grid import Grid
+from ..local.full_order import FullOrder
+from ..local.protocol import Report
+from ..local.system import Dofs, SeparatedSystem
+from ..parameters import Parameter
+from ..pgd.block.galerkin import Galerkin
+from ..pgd.block.modes import BlockModes, Expansion
+from ..pgd.collocated.modes import CollocatedModes
+from ..separated.coefficients import Coefficients
+from ..separated.curves import Curve
+from ..separated.separated import Separated
+from ..structure.part import Body, Outputs, Part
+from ..structure.structure import Layout, Links, Restriction, Structure, Whole
+
+Manifest = list[dict[str, Any]]
+
+
+class Record(NamedTuple):
+    """The class that a record becomes, and the attribute that each of its fields becomes."""
+
+    kind: type
+    attributes: dict[str, str]
+
+
+def _record(kind: type, fields: str) -> Record:
+    names = [field.split("=") for field in fields.split()]
+    return Record(kind, {name[0]: name[-1] for name in names})
+
+
+RECORDS = {
+    "Structure": _record(Structure, "parameters parts layout links whole tol"),
+    "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
+    "Links": _record(Links, "target source kind restrictions"),
+    "Restriction": _record(Restriction, "positions weights"),
+    "Whole": _record(Whole, "grid outputs part dof"),
+    "Part": _record(Part, "body solver report note"),
+    "Body": _record(Body, "label grid port_names ports outputs restraint stiffness"),
+    "Outputs": _record(Outputs, "names terms owner components points moving"),
+    "Report": _record(
+        Report,
+        "method data_problems interface_problems parametric_dimensions modes "
+        "modes_before_compression tol seconds",
+    ),
+    "Grid": _record(
+        Grid, "vertices cell_vertices shape_element cell_nodes element components motion"
+    ),
+    "Element": _record(Element, "simplex degree points"),
+    "Parameter": _record(Parameter, "name low high scale points"),
+    "Dofs": _record(Dofs, "name parameters free interface dirichlet separation_error roughest"),
+    "FullOrder": _record(FullOrder, "system"),
+    "SeparatedSystem": _record(SeparatedSystem, "dofs indptr indices operator load"),
+    "BlockModes": _record(BlockModes, "dofs operator load interface data tol"),
+    "Expansion": _record(Expansion, "modes galerkin working amplitudes"),
+    "Galerkin": _record(Galerkin, "matrices loads"),
+    "CollocatedModes": _record(
+        CollocatedModes, "system space grids tables columns active active_tables motions tol"
+    ),
+    "Separated": _record(Separated, "coefficients vectors"),
+    "Coefficients": _record(Coefficients, "arity curves arguments products weights"),
+    "Curve": _record(Curve, "log breaks series"),
+}
+NAMES = {record.kind: name for name, record in RECORDS.items()}
+
+# UPGRADES[n - 1] changes a manifest of version n, in place, into one of version n + 1.
+UPGRADES: list[Callable[[Manifest], None]] = []
+VERSION = len(UPGRADES) + 1
