@@ -10,11 +10,17 @@ import sys
 
 import bench_block
 import bench_lattice
+import bench_ports
+import bench_ports_pymor
 import bench_pymor
 import bench_training
 from measure import RESULTS, hardware, one_thread, timed
 
 SECTIONS = {
+    "ports": bench_ports.targets,
+    "problems": bench_ports.survey,
+    "growth": bench_ports.growth,
+    "ports-pymor": bench_ports_pymor.run,
     "lattices": bench_lattice.lattices,
     "profile": bench_lattice.profile,
     "gradients": bench_lattice.gradients,

@@ -1,5 +1,6 @@
 """What the benchmarks share: the monolithic baseline, timing, and tables."""
 
+import json
 import os
 import platform
 import resource
@@ -36,26 +37,34 @@ def median_time(function, inputs):
 
 
 class Monolithic:
-    """MUMPS through PETSc, analysis kept. Only the factorisation and the solve are timed."""
+    """MUMPS through PETSc, analysis kept. Only the factorisation and the solve are timed.
 
-    def __init__(self, a, L, bcs, symmetric=True):
+    With ``multigrid``, a relative tolerance, it is CG with GAMG, whose interpolation is kept.
+    """
+
+    def __init__(self, a, L, bcs, symmetric=True, multigrid=None):
         self.a, self.L, self.bcs = fem.form(a), fem.form(L), bcs
         self.u = fem.Function(L.arguments()[0].ufl_function_space())
         self.A = petsc.assemble_matrix(self.a, bcs=bcs)
         self.A.assemble()
         self.A.setOption(PETSc.Mat.Option.SPD, symmetric)
-        self.ksp = PETSc.KSP().create(self.A.comm)
-        self.ksp.setOperators(self.A)
-        self.ksp.setType("preonly")
-        self.ksp.getPC().setType("cholesky" if symmetric else "lu")
-        self.ksp.getPC().setFactorSolverType("mumps")
+        self.ksp = _mumps(self.A, symmetric) if multigrid is None else self._gamg(multigrid)
         self.analysed = False
 
-    def solve(self):
-        """Assemble as the coefficients now stand, and return the seconds; the field is in ``u``."""
-        if not self.analysed:
-            self.analysed = True
-            self.solve()
+    def _gamg(self, rtol):
+        V, ksp = self.u.function_space, PETSc.KSP().create(self.A.comm)
+        if V.dofmap.index_map_bs == 3:
+            points = self.A.createVecLeft()
+            points.array[:] = V.tabulate_dof_coordinates().ravel()
+            self.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(points))
+        ksp.setOperators(self.A)
+        ksp.setType("cg")
+        ksp.getPC().setType("gamg")
+        ksp.setTolerances(rtol=rtol)
+        return ksp
+
+    def assemble(self):
+        """Assemble ``A`` as the coefficients now stand, and return the right-hand side."""
         self.A.zeroEntries()
         petsc.assemble_matrix(self.A, self.a, bcs=self.bcs)
         self.A.assemble()
@@ -63,16 +72,49 @@ class Monolithic:
         petsc.apply_lifting(b, [self.a], [self.bcs])
         for bc in self.bcs:
             bc.set(b.array_w)
-        seconds, _ = timed(self.ksp.solve, b, self.u.x.petsc_vec)
+        return b
+
+    def solve(self):
+        """Assemble, solve, and return the solve's seconds; the field is in ``u``."""
+        if not self.analysed:
+            self.analysed = True
+            self.solve()
+        seconds, _ = timed(self.ksp.solve, self.assemble(), self.u.x.petsc_vec)
         assert self.ksp.getConvergedReason() > 0
         return seconds
+
+    @staticmethod
+    def factorised(matrix):
+        """The inverse of a symmetric SciPy matrix, as a function of columns."""
+        csr = matrix.indptr, matrix.indices, matrix.data
+        ksp = _mumps(PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF), True)
+
+        def inverse(columns):
+            if not columns.size:
+                return columns
+            given = PETSc.Mat().createDense(columns.shape, array=columns, comm=MPI.COMM_SELF)
+            found = given.duplicate()
+            ksp.matSolve(given, found)
+            return found.getDenseArray().copy()
+
+        return inverse
+
+
+def _mumps(matrix, symmetric):
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setType("preonly")
+    ksp.getPC().setType("cholesky" if symmetric else "lu")
+    ksp.getPC().setFactorSolverType("mumps")
+    return ksp
 
 
 def draw(model, rng, count=None):
     """New parameter values, uniform in each parameter's own scale."""
     low, high, log = np.array([(p.low, p.high, p.scale == "log") for p in model.parameters]).T
     t = rng.random((count or 1, len(low)))
-    values = np.where(log, low * (high / low) ** t, low + (high - low) * t)
+    values = low + (high - low) * t
+    values[:, log > 0] = low[log > 0] * (high[log > 0] / low[log > 0]) ** t[:, log > 0]
     return values if count else values[0]
 
 
@@ -84,14 +126,21 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def on_ranks(ranks, script, *arguments):
-    """Run a script in fresh processes, and return the numbers on its last line."""
+def _last_line(ranks, script, arguments):
     command = ["mpirun", "-n", str(ranks), sys.executable, script, *map(str, arguments)]
     clean = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "HYDRA_"))}
-    output = subprocess.run(
-        command, check=True, stdout=subprocess.PIPE, text=True, env=clean
-    ).stdout
-    return [float(word) for word in output.splitlines()[-1].split()]
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=clean)
+    return done.stdout.splitlines()[-1]
+
+
+def on_ranks(ranks, script, *arguments):
+    """Run a script in fresh processes, and return the numbers on its last line."""
+    return [float(word) for word in _last_line(ranks, script, arguments).split()]
+
+
+def in_a_process(script, *arguments):
+    """Run a script in a fresh process. Its one argument and its last line are JSON."""
+    return json.loads(_last_line(1, script, [json.dumps(arguments)]))
 
 
 def rank_counts(script, *arguments):

@@ -48,7 +48,6 @@ def problem(comm=MPI.COMM_WORLD):
             ddpgd.Parameter("h", 10, 200, scale="log"): h,
         },
         "outputs": {"chip": v / (0.02 * 0.03) * chip},  # the mean temperature under the chip
-        "parts": 4,
     }
 
 

@@ -2,8 +2,9 @@
 
     -div(k_i grad u) = 1 in region i,  u = 0 on the boundary,  0.1 <= k_i <= 10
 
-Sixteen parameters are too many for one PGD. Given the regions' tags, decompose shapes the parts
-so that each sees few: the regions' insides, strips along their borders, patches at their corners.
+Sixteen parameters are too many for one reduced basis, so each material becomes a region with modes
+of its own, and the regions meet at reduced ports. With overlap=1 they become the paper's
+overlapping parts instead: the regions' insides, strips along their borders, patches at corners.
 """
 
 from mpi4py import MPI
@@ -36,7 +37,7 @@ def problem(cells=64, regions=4, comm=MPI.COMM_WORLD):
 
 if __name__ == "__main__":
     block = problem()
-    model = ddpgd.decompose(**block).train(tol=1e-5)
+    model = ddpgd.decompose(**block, overlap=0).train(tol=1e-5)
     say(model)
     values = 10 ** np.random.default_rng(0).uniform(-1, 1, 16)
     solution = model.solve(values)

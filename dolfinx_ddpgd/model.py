@@ -17,15 +17,17 @@ from .io import storage
 from .io.summary import describe_model
 from .parameters import Parameter, listed, whole_number
 from .pgd.collocated.methods import Clustered, Nodal
-from .phases.offline import Settings, train_model
+from .phases.offline import train_model
 from .phases.online import Online
+from .phases.parts import Settings
 from .solution import Solution
 from .structure.cutting import cut
 from .structure.neighbours import find_links
 from .structure.part import Part
 from .structure.placement import Placement, lay_out, place
+from .structure.regions import in_one_piece, material_regions
 from .structure.soundness import require_sound
-from .structure.structure import Structure
+from .structure.structure import Regions, Structure
 from .subdomain import Subdomain, Surrogate
 
 __all__ = ["Model", "Validation", "decompose", "load"]
@@ -94,6 +96,7 @@ class Model:
         """The distinct parts, which can be placed in other models.
 
         Those of a decomposed model come without outputs, of which each holds only a share.
+        A model with ports cannot be taken apart: its one part is the whole.
         """
         structure = self._online.structure
         parts = [p.without_outputs() if structure.whole else p for p in structure.parts]
@@ -113,14 +116,17 @@ class Model:
     ) -> "Model":
         """A new model in which each distinct subdomain has been trained once. Collective.
 
+        It warns if nothing was reduced, or if a direct solve is likely to be faster.
+
         Args:
             tol: The relative max-norm error of the coupled field against full order, anywhere
                 in the parameter box.
-            method: ``None`` for block PGD. ``Nodal`` and ``Clustered`` ignore ``tol``.
+            method: ``None`` for block PGD, or for reduced ports if the model was cut for them.
+                ``Nodal`` and ``Clustered`` ignore ``tol``.
             progress: Whether to show a bar; by default on a terminal.
-            petsc_options: For the local solves' KSP, under the prefix ``ddpgd_local_``.
-            checkpoint: A folder in which finished parts are kept, and from which they are taken
-                if their problem and these settings are unchanged.
+            petsc_options: For the full-order solves' KSP, under the prefix ``ddpgd_local_``.
+            checkpoint: A folder in which finished parts and snapshots are kept, and from which
+                they are taken if their problem and these settings are unchanged.
         """
         comm = self._online.comm
         with parallel_work(comm):
@@ -237,24 +243,29 @@ def decompose(
     a: Any,
     L: Any,
     *,
-    parts: Any,
+    parts: Any = None,
     bcs: Sequence[Any] = (),
     parameters: Mapping[Parameter, Any] | None = None,
     outputs: Mapping[str, Any] | None = None,
-    overlap: int = 1,
+    overlap: int | None = None,
 ) -> Model:
     """Cut one problem ``a(u, v) = L(v)`` into an untrained model. Collective on its mesh.
+
+    Without ``parts``, or with ``overlap=0``, training gives regions that meet at reduced ports:
+    the fast way for one mesh. Otherwise the parts overlap, as in the paper, and can be saved
+    and placed one by one.
 
     Args:
         a: A bilinear UFL form on a scalar or vector Lagrange space.
         L: A linear form, or ``None`` for no load.
-        parts: A count, or cell ``MeshTags``. If tagged regions have parameters of their own,
-            their borders and corners become small parts, so that each part sees few parameters.
+        parts: A count, or cell ``MeshTags``. By default the library chooses: one region for a
+            few parameters, and one for each material if those are many.
         bcs: Dirichlet conditions.
         parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, or a callable
             that takes the value and changes what the forms read. All is put back afterwards.
         outputs: ``{name: linear form in v, or a point}``.
         overlap: The least number of cell layers by which a part reaches into its neighbours.
+            By default 1 with ``parts``, and 0 without.
     """
     from .fem.entities import cell_regions
     from .fem.export import export
@@ -263,16 +274,23 @@ def decompose(
 
     space = space_of(a, "decompose")
     comm = space.mesh.comm
-    overlap = whole_number(overlap, "decompose: overlap (parts that only touch do not couple)", 1)
+    if overlap is None:
+        layers = 0 if parts is None else 1
+    else:
+        layers = whole_number(overlap, "decompose: overlap", 0)
     with parallel_work(comm):
         numbering = Numbering(space, "decompose")
-        regions, tagged = cell_regions(parts, numbering)
+        labels, tagged = (None, True) if parts is None else cell_regions(parts, numbering)
         no_interface = np.zeros(0, np.int64)
         problem = export(a, L, numbering, bcs, parameters, outputs, None, no_interface, "decompose")
         with together(comm):
-            structure = cut(
-                problem.equations, problem.grid, problem.outputs, regions, tagged, overlap
-            )
+            equations, grid = problem.equations, problem.grid
+            labels = material_regions(equations, grid) if labels is None else labels
+            if layers:
+                structure = cut(equations, grid, problem.outputs, labels, tagged, layers)
+            else:
+                regions = Regions(labels, demanded=overlap is not None)
+                structure = in_one_piece(equations, grid, problem.outputs, regions)
             require_sound(structure)
     return Model._of(Online(structure, comm, (space, numbering.nodes)))
 

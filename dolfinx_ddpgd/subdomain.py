@@ -19,7 +19,7 @@ from .local.protocol import Report
 from .local.system import Equations, SeparatedSystem
 from .parameters import Parameter
 from .pgd.collocated.methods import Clustered, Nodal
-from .phases.offline import Settings, require_trainable, train_part
+from .phases.parts import Settings, require_trainable, train_part
 from .structure.part import Body, Outputs, Part
 from .structure.placement import Placement, place
 

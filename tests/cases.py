@@ -202,12 +202,27 @@ def interior_facets():
     }
 
 
+def in_series(n=12):
+    """A film coefficient of two resistances in series, which is no product of factors."""
+    V, u, v, x = arguments(unit_mesh("triangle", n))
+    k, paint, air = (fem.Constant(V.mesh, 1.0) for _ in range(3))
+    names = ("k", 1, 9), ("paint", 0.01, 1), ("air", 0.1, 10)
+    film = u * v / (paint + 1 / air) * boundary(V.mesh, left)
+    return {
+        "a": (1 + k * x[1]) * inner(grad(u), grad(v)) * dx + film,
+        "L": ufl.sqrt(k + air) * v * dx,
+        "parameters": {Parameter(*n): c for n, c in zip(names, (k, paint, air), strict=True)},
+        "outputs": {"mean": v * dx},
+        "parts": 2,
+    }
+
+
 def thermal_block():
     return demo_thermal_block.problem(32)
 
 
 def heat_sink():
-    return demo_heat_sink.problem()
+    return demo_heat_sink.problem() | {"parts": 4}
 
 
 def require_gmsh():
@@ -235,6 +250,7 @@ CASES = [
     steel_in_millimetres,
     high_contrast,
     interior_facets,
+    in_series,
     thermal_block,
     heat_sink,
     le1,
@@ -277,7 +293,7 @@ def solved_by_dolfinx(problem, values):
     return monolithic(problem["a"], problem["L"], problem.get("bcs", []))
 
 
-def check(problem, tol=1e-6):
+def check(problem, tol=1e-6, slack=2):
     """The untrained and the trained model, and their outputs, against LinearProblem."""
     exact = decompose(**problem)
     model = exact.train(tol=tol)
@@ -285,7 +301,7 @@ def check(problem, tol=1e-6):
         reference = solved_by_dolfinx(problem, values)
         solution = model.solve(values)
         assert error(exact.solve(values), reference) < 1e-8, values
-        assert error(solution, reference) < 2 * tol, values
+        assert error(solution, reference) < slack * tol, values
         for name, form in problem["outputs"].items():
             if isinstance(form, ufl.Form):
                 part = fem.assemble_scalar(fem.form(ufl.action(form, reference)))

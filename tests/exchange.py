@@ -3,8 +3,8 @@
     python tests/exchange.py save FOLDER
     python tests/exchange.py load FOLDER
 
-``make image-test`` does one on each stack. ``tests/data/format-1`` was made by it, and stays as it
-is for good.
+``make image-test`` does one on each stack. The folders ``tests/data/format-*`` were made by it,
+and stay as they are for good.
 """
 
 import json
@@ -38,6 +38,7 @@ def examples():
         ),
         "shape": ddpgd.decompose(**cases.moving_mesh(4) | {"parts": 2}).train(tol=1e-4),
         "part": kinds[1],
+        "ports": ddpgd.decompose(**cases.in_series(6), overlap=0).train(tol=1e-4),
     }
 
 

@@ -18,6 +18,7 @@ DEMOS = {
     "thermal": {ERROR: (0, 1e-6), r"inlet temperature (\S+)": (3.58348, 3.58349)},
     "thermal_block": {ERROR: (0, 1e-5)},
     "le1": {ERROR: (0, 1e-6), r"= (\S+) MPa": (0.99 * 92.7, 1.01 * 92.7)},
+    "package": {ERROR: (0, 1e-5)},
     "heat_sink": {ERROR: (0, 1e-5)},
     "elastic_lattice": {ERROR: (0, 1e-6), r"(\d+) iterations in": (1, 40)},
     "inverse": {r"within (\S+)% of the truth": (0, 0.5)},
@@ -45,7 +46,7 @@ def test_demo(name, capsys, monkeypatch):
     check(name, capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("name", ["thermal", "heat_sink"])
+@pytest.mark.parametrize("name", ["thermal", "heat_sink", "package"])
 def test_demo_under_mpirun(name):
     check(name, python(ROOT / "demos" / f"demo_{name}.py", ranks=2))
 

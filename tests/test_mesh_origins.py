@@ -60,7 +60,7 @@ def from_gmsh(comm):
 
 
 ORIGINS = [from_arrays, submesh, submesh_of_facets, refined, from_xdmf, from_gmsh]
-CUTS = [{"parts": 2}]
+CUTS = [{"parts": 2}, {}, {"parts": 3, "overlap": 0}]
 
 
 def problem(msh):

@@ -38,7 +38,7 @@ def test_the_first_example_runs_when_installed(route, tmp_path):
     example = (ROOT / "demos" / "demo_first.py").read_text() + "print(ddpgd.__file__)"
     result, where = python("-c", example, env=env).splitlines()
     assert Path(where).is_relative_to(tmp_path / "site")
-    assert float(result.split()[-1]) < 1e-6 and Path("plate.png").exists()
+    assert float(result.split()[-1]) < 1e-6 and Path("slab.png").exists()
     assert Path(where).with_name("py.typed").exists()
     assert "explore" in python("site/bin/ddpgd", "--help", env=env)
 

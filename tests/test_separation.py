@@ -3,10 +3,20 @@
 from mpi4py import MPI
 
 import numpy as np
+import problems
 import pytest
 import scipy.sparse
 import ufl
-from cases import arguments, left, right, some_values, unit_mesh
+from cases import (
+    arguments,
+    in_series,
+    left,
+    require_gmsh,
+    right,
+    solved_by_dolfinx,
+    some_values,
+    unit_mesh,
+)
 from common import boundary, dirichlet, error, facets, monolithic
 from dolfinx import fem
 from petsc4py import PETSc
@@ -22,6 +32,7 @@ PRODUCTS = {
     "square of a sum": (lambda m, n, x: (m + n * x[0]) ** 2, 3),
     "kinks": (lambda m, n, x: ufl.max_value(m, 2) + abs(n - 1) * x[0], 2),
     "jump in a parameter": (lambda m, n, x: ufl.conditional(m < 2, 1 + x[0], n), 2),
+    "of both": (lambda m, n, x: ufl.exp(m / n) + x[0] / (m + n), 2),
     "jump in space": (lambda m, n, x: ufl.conditional(x[0] < 0.5, m, 1 / n), 2),
 }
 
@@ -86,3 +97,64 @@ def test_another_codes_matrices():
     ]
     x = h * np.arange(19)
     np.testing.assert_allclose(ddpgd.Model(halves).solve([3]).at(x), 1.5 * x * (1 - x), atol=1e-7)
+
+
+def assemblies(problem):
+    """The untrained model, and the matrices that it took, by PETSc's own log."""
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("MatZeroEntries")
+    before = event.getPerfInfo()["count"]
+    model = ddpgd.decompose(**problem)
+    return model, event.getPerfInfo()["count"] - before
+
+
+@pytest.mark.parametrize(
+    ("name", "most"), [("beam", 2), ("orthotropic", 6), ("blocks", 16), ("fibre_cell", 400)]
+)
+def test_few_assemblies(name, most):
+    """A callable on the load alone, an inverse matrix, filled materials, and all of those."""
+    if name not in ("beam", "blocks"):
+        require_gmsh()
+    problem = getattr(problems, name)(0.125)
+    model, count = assemblies(problem)
+    assert 0 < count <= most
+    for values in some_values(model.parameters):
+        assert error(model.solve(values), solved_by_dolfinx(problem, values)) < 1e-9
+
+
+FILLS = {
+    "decades": lambda m, n, left: np.where(left, 10**m, 1 / n),
+    "together": lambda m, n, left: np.where(left, m * n, 1.0),
+    "a narrow peak": lambda m, n, left: n + left * np.exp(-400 * (m - 1.47) ** 2),
+}
+USES = {"linear": lambda k: k, "squared": lambda k: k * k, "both": lambda k: k + 1 / k}
+
+
+@pytest.mark.parametrize(
+    ("fill", "use"),
+    [*((f, "linear") for f in FILLS), *(("decades", u) for u in USES if u != "linear")],
+)
+def test_a_function_that_callables_fill(fill, use):
+    V, u, v, _ = arguments(unit_mesh("triangle", 6))
+    k, n = fem.Function(fem.functionspace(V.mesh, ("DG", 0))), fem.Constant(V.mesh, 1.0)
+    problem = {
+        "a": USES[use](k) * inner(grad(u), grad(v)) * dx,
+        "L": k * v * dx,
+        "bcs": [dirichlet(V, 0, left)],
+        "parameters": {
+            ddpgd.Parameter("n", 1, 4): n,
+            ddpgd.Parameter("m", 1, 2): lambda m: k.interpolate(
+                lambda x: FILLS[fill](m, float(n), x[0] < 0.5)
+            ),
+        },
+    }
+    model = ddpgd.decompose(**problem)
+    for values in [*some_values(model.parameters), {"n": 1.3, "m": 1.48}]:
+        assert error(model.solve(values), solved_by_dolfinx(problem, values)) < 1e-8
+
+
+def test_the_papers_method_takes_a_factor_of_several_parameters():
+    problem = in_series(6)
+    model = ddpgd.decompose(**problem).train(method=ddpgd.Nodal(1e-5, 1e-5))
+    values = {"k": 2.0, "paint": 0.3, "air": 4.0}
+    assert error(model.solve(values), solved_by_dolfinx(problem, values)) < 1e-3

@@ -19,7 +19,7 @@ from models import benchmark, chain, rod
 from processes import ROOT, finish, python, start
 
 import dolfinx_ddpgd as ddpgd
-from dolfinx_ddpgd.io.format import RECORDS
+from dolfinx_ddpgd.io.format import RECORDS, VERSION
 
 FORMAT_1 = ROOT / "tests" / "data" / "format-1"
 WITHOUT_DOLFINX = "import sys; sys.modules.update(dolfinx=None, ufl=None, basix=None, ffcx=None)\n"
@@ -30,14 +30,16 @@ def saved():
     return Path(shutil.copy(FORMAT_1 / "chain.h5", "model.h5"))
 
 
-def test_files_of_format_1_open():
-    exchange.load(FORMAT_1)
+def test_files_of_every_format_open():
     kinds = set()
-    for path in FORMAT_1.glob("*.h5"):
-        with h5py.File(path) as file:
-            assert file.attrs["version"] == 1
-            kinds |= {record["type"] for record in json.loads(file["manifest"][:].tobytes())}
-    assert kinds == set(RECORDS)
+    for version in range(1, VERSION + 1):
+        folder = FORMAT_1.with_name(f"format-{version}")
+        exchange.load(folder)
+        for path in folder.glob("*.h5"):
+            with h5py.File(path) as file:
+                assert file.attrs["version"] == version
+                kinds |= {record["type"] for record in json.loads(file["manifest"][:].tobytes())}
+    assert kinds == set(RECORDS) - {"Round"}  # which only an unfinished checkpoint holds
 
 
 def test_the_format_names_every_attribute():
@@ -49,7 +51,7 @@ def test_the_format_names_every_attribute():
 def test_other_numbers_of_ranks(saving, loading):
     python(ROOT / "tests" / "exchange.py", "save", "files", ranks=saving)
     out = python(ROOT / "tests" / "exchange.py", "load", "files", ranks=loading)
-    assert out.count("gives what it gave") == 4 * loading
+    assert out.count("gives what it gave") == 5 * loading
 
 
 def test_a_file_needs_no_dolfinx():
@@ -125,7 +127,7 @@ def foreign(file):
 
 
 def newer(file):
-    file.attrs["version"] = 2
+    file.attrs["version"] = VERSION + 1
 
 
 def huge_pool(file):
@@ -153,7 +155,7 @@ def with_manifest(old, new):
     ("change", "message"),
     [
         (foreign, "an HDF5 file of another program"),
-        (newer, "format version 2, newer .* upgrade"),
+        (newer, f"format version {VERSION + 1}, newer .* upgrade"),
         (huge_pool, "more than the file holds"),
         (outside_link, 'no dataset "floats" of its own'),
         (with_manifest(b'"shape": [', b'"shape": [1000000000000, '), "more than the file holds"),

@@ -49,6 +49,14 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     return first, kind.ravel()
 
 
+def equal_supports(matrix: Sparse) -> Array:
+    """A label for each row, shared by the rows that have entries in the same columns."""
+    keys = np.random.default_rng(0).integers(2**63, size=matrix.shape[1], dtype=np.uint64)
+    # Sums of random 64-bit keys, which wrap around, tell sets apart.
+    running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(keys[matrix.indices])])
+    return np.unique(np.diff(running[matrix.indptr]), return_inverse=True)[1]
+
+
 def unroll(nodes: Array, components: int) -> Array:
     """The degrees of freedom of these nodes: components are stored node by node."""
     return (np.asarray(nodes)[:, None] * components + np.arange(components)).ravel()
@@ -58,6 +66,12 @@ def selection(columns: Array, size: int) -> Sparse:
     """The matrix that picks ``columns`` from a vector of length ``size``."""
     count = len(columns)
     return Sparse((np.ones(count), columns, np.arange(count + 1)), shape=(count, size))
+
+
+def sparse_row(vector: Array) -> Sparse:
+    """A vector as a matrix of one row. SciPy's own way takes several times the memory."""
+    columns = np.flatnonzero(vector)
+    return Sparse((vector[columns], columns, [0, len(columns)]), shape=(1, len(vector)))
 
 
 def from_entries(

@@ -34,11 +34,11 @@ def _together(comm: Comm) -> Iterator[None]:
     first = np.array(comm.size if failure is None else comm.rank)
     comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
     if first < comm.size:
-        shared = comm.bcast(None if failure is None else _portable(failure), root=int(first))
+        shared = comm.bcast(None if failure is None else portable(failure), root=int(first))
         raise failure if comm.rank == first and failure is not None else shared
 
 
-def _portable(error: Exception) -> Exception:
+def portable(error: Exception) -> Exception:
     """The error itself if it survives the trip to another rank, else one with its words."""
     try:
         pickle.loads(pickle.dumps(error))
@@ -85,6 +85,12 @@ def _limit_threads() -> None:
     chosen = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
     if MPI.COMM_WORLD.size > 1 and not any(os.environ.get(name) for name in chosen):
         threadpoolctl.threadpool_limits(1)
+
+
+def ranks_on_this_machine(comm: Comm) -> int:
+    """How many ranks share this one's memory. Collective."""
+    host = MPI.Get_processor_name()
+    return comm.allgather(host).count(host)
 
 
 def summed(comm: Comm, array: Any) -> Array:

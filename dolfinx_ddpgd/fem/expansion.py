@@ -1,4 +1,4 @@
-"""Expanding a UFL form into products of one-parameter factors times parameter-free forms.
+"""Expanding a UFL form into products of scalar factors times parameter-free forms.
 
 The terms stay in one form, each behind its own entry of a selector constant. So the form is
 compiled once, and every term is assembled on its own, with no cancellation between terms of
@@ -7,53 +7,72 @@ very different size.
 
 import functools
 import itertools
-import operator
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.special
 import ufl
 from dolfinx import fem
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..base.arrays import Array
+from ..separated.coefficients import Factor, JointFactor
+from ..separated.curves import fit_curve
+from ..separated.formulas import OPERATIONS, Formula
+from .targets import Targets
 
 Monomial = tuple[int, ...]  # sorted numbers of factors
 Terms = dict[Monomial, Any]
 
-_NUMPY: dict[type, Callable[..., Any]] = {
-    c.Sum: operator.add, c.Product: operator.mul, c.Division: np.divide, c.Power: np.float_power,
-    c.Abs: np.abs, c.Sqrt: np.sqrt, c.Exp: np.exp, c.Ln: np.log, c.Erf: scipy.special.erf,
-    c.Cos: np.cos, c.Sin: np.sin, c.Tan: np.tan, c.Cosh: np.cosh, c.Sinh: np.sinh, c.Tanh: np.tanh,
-    c.Acos: np.arccos, c.Asin: np.arcsin, c.Atan: np.arctan, c.Atan2: np.arctan2,
-    c.MinValue: np.minimum, c.MaxValue: np.maximum, c.Conditional: np.where,
-    c.LT: np.less, c.LE: np.less_equal, c.GT: np.greater, c.GE: np.greater_equal,
-    c.EQ: np.equal, c.NE: np.not_equal, c.AndCondition: np.logical_and,
-    c.OrCondition: np.logical_or, c.NotCondition: np.logical_not,
-}  # fmt: skip
 # Operators that are linear in their first operand, and whose other operands are indices.
-_LINEAR = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Restricted)
+_LINEAR = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Restricted, c.Grad)
 _MOST_TERMS = 4096
 
 
 @dataclass(frozen=True)
 class ScalarFactor:
-    """A UFL expression in one parameter's constant alone."""
+    """A UFL expression in nothing but the constants of one parameter, or of a few."""
 
     expression: Any
-    constant: Any
+    constants: tuple[Any, ...]
 
-    def __call__(self, values: Array) -> Array:
-        known: dict[Any, Any] = {}
-        for node in unique_post_traversal(self.expression):
-            if node.ufl_operands:
-                known[node] = _NUMPY[type(node)](*(known[o] for o in node.ufl_operands))
-            else:
-                known[node] = values if node is self.constant else np.float64(float(node))
-        return np.asarray(known[self.expression])
+    def resolved(self, targets: Targets) -> Factor | JointFactor:
+        """The factor as data. Raises ``ValueError`` if it is not finite all over the box."""
+        box, ks = targets.box, [targets.constants[constant] for constant in self.constants]
+        if self.expression is self.constants[0]:
+            return Factor(ks[0])
+        formula, label = self._formula(), str(self.expression)
+        for constant, k in zip(self.constants, ks, strict=True):
+            label = re.sub(rf"\b{constant}\b", box.names[k].replace("\\", ""), label)
+        if len(ks) == 1:
+            return Factor(ks[0], fit_curve(formula, box.parameters[ks[0]], f"{label:.80}"))
+        rng = np.random.default_rng(0)
+        points = np.vstack([box.corners(rng, 256, np.array(ks)), box.trials(rng, 1024)])
+        finite = np.isfinite(formula(*points.T[ks]))
+        if not finite.all():
+            raise ValueError(
+                f"the coefficient {label:.80} is NaN or infinite at "
+                f"{box.describe(points[finite.argmin()], ks)}; narrow the ranges or change the form"
+            )
+        return JointFactor(tuple(ks), formula)
+
+    def _formula(self) -> Formula:
+        """The expression as steps, with the values that its other constants have now."""
+        nodes = [n for n in unique_post_traversal(self.expression) if n not in set(self.constants)]
+        numbers = [node for node in nodes if not node.ufl_operands]
+        steps = [node for node in nodes if node.ufl_operands]
+        place = {node: i for i, node in enumerate([*self.constants, *numbers, *steps])}
+        return Formula(
+            np.array([float(node) for node in numbers]),
+            tuple(map(_name, steps)),
+            tuple(tuple(place[o] for o in node.ufl_operands) for node in steps),
+        )
+
+
+def _name(node: Any) -> str:
+    return type(node).__name__.lower()
 
 
 class Expansion:
@@ -62,18 +81,21 @@ class Expansion:
     Args:
         form: Any linear or bilinear form.
         constants: The parameters' constants, with their numbers.
-        freeze: Whether the other scalar constants keep their values, and so may enter factors.
+        inputs: The other constants and functions that parameters change.
+        linear: Those of the inputs to take as factors where the form is linear in them.
 
     Attributes:
-        factors: The distinct factors.
+        factors: The distinct factors. One that is an input also stays in its terms.
         monomials: The factors of each term.
-        opaque: The parameters that stay inside the terms, as in ``exp(mu * x[0])``.
+        opaque: The constants and inputs that stay inside the terms, as in ``exp(mu * x[0])``.
     """
 
-    def __init__(self, form: Any, constants: Mapping[Any, int], freeze: bool) -> None:
-        self._constants, self._freeze = constants, freeze
-        self.factors: list[ScalarFactor] = []
-        self.opaque: set[int] = set()
+    def __init__(
+        self, form: Any, constants: Mapping[Any, int], inputs: Set[Any], linear: Set[Any]
+    ) -> None:
+        self._constants, self._inputs, self._linear = constants, inputs, linear
+        self.factors: list[Any] = []
+        self.opaque: set[Any] = set()
         self._reads: dict[Any, frozenset[Any]] = {}
         self._scalar: dict[Any, bool] = {}
         self._terms: dict[Any, Terms] = {}
@@ -95,12 +117,15 @@ class Expansion:
             if node in self._reads:
                 continue
             operands = node.ufl_operands
-            own = [node] if isinstance(node, c.Constant) and node in self._constants else []
+            varies = not operands and (node in self._constants or node in self._inputs)
+            own = [node] if varies else []
             self._reads[node] = frozenset(own).union(*(self._reads[o] for o in operands))
             if operands:
-                self._scalar[node] = type(node) in _NUMPY and all(self._scalar[o] for o in operands)
+                self._scalar[node] = _name(node) in OPERATIONS and all(
+                    self._scalar[o] for o in operands
+                )
             elif isinstance(node, c.Constant):
-                self._scalar[node] = node.ufl_shape == () and (bool(own) or self._freeze)
+                self._scalar[node] = node.ufl_shape == () and node not in self._inputs
             else:
                 literal = isinstance(node, c.RealValue | c.Zero)
                 self._scalar[node] = literal and not node.ufl_shape and not node.ufl_free_indices
@@ -120,25 +145,34 @@ class Expansion:
             # A plain multiple needs no factor of its own, which keeps k and 2 * k one term.
             if isinstance(node, c.Product) and not all(self._reads[o] for o in node.ufl_operands):
                 return _product(*map(self._of, node.ufl_operands))
-            return {(self._factor(node, *self._reads[node]),): c.IntValue(1)}
+            return {(self._factor(node, self._reads[node]),): c.IntValue(1)}
         return self._terms[node] if self._reads[node] else {(): node}
 
-    def _factor(self, expression: Any, constant: Any) -> int:
+    def _factor(self, expression: Any, constants: Iterable[Any] = ()) -> int:
+        """The number of an expression in some constants, or of an input."""
         if expression not in self._numbers:
             self._numbers[expression] = len(self.factors)
-            self.factors.append(ScalarFactor(expression, constant))
+            ordered = tuple(sorted(constants, key=self._constants.__getitem__))
+            self.factors.append(ScalarFactor(expression, ordered) if ordered else expression)
         return self._numbers[expression]
 
     def _keep(self, node: Any) -> Terms:
-        self.opaque |= {self._constants[constant] for constant in self._reads[node]}
+        """A node that does not split: a factor of several parameters, or else a term."""
+        if self._scalar[node]:
+            return {(self._factor(node, self._reads[node]),): c.IntValue(1)}
+        self.opaque |= self._reads[node]
         return {(): node}
 
     def _rule(self, node: Any) -> Terms | None:
         """The terms of a node from those of its operands, or None if it does not separate."""
+        if not node.ufl_operands:
+            return {(self._factor(node),): node} if node in self._linear else None
         first, *rest = node.ufl_operands
         if isinstance(node, c.Sum):
             return _sum(self._of(first), self._of(rest[0]))
         if isinstance(node, c.Product):
+            if self._reads[first] & self._reads[rest[0]] & self._linear:
+                return None
             left, right = self._of(first), self._of(rest[0])
             return _product(left, right) if len(left) * len(right) <= _MOST_TERMS else None
         if isinstance(node, c.Variable):
@@ -149,6 +183,8 @@ class Expansion:
             return self._side_by_side(node.ufl_operands, lambda *rows: c.ListTensor(*rows))
         if isinstance(node, c.Division):
             inverse = self._mapped(rest[0], lambda x: 1 / x, lambda x: x)
+            if inverse is None and self._scalar[rest[0]]:
+                inverse = {(self._factor(1 / rest[0], self._reads[rest[0]]),): c.IntValue(1)}
             if inverse is None:
                 return None
             ((monomial, below),) = inverse.items()
@@ -166,16 +202,16 @@ class Expansion:
         self, node: Any, factor: Callable[[Any], Any], term: Callable[[Any], Any]
     ) -> Terms | None:
         """A multiplicative function of a single term, factor by factor."""
-        if len(self._of(node)) != 1:
+        if len(self._of(node)) != 1 or self._reads[node] & self._linear:
             return None
         ((monomial, spatial),) = self._of(node).items()
         old = [self.factors[f] for f in monomial]
-        new = sorted(self._factor(factor(f.expression), f.constant) for f in old)
+        new = sorted(self._factor(factor(f.expression), f.constants) for f in old)
         return {tuple(new): term(spatial)}
 
     def _power(self, base: Any, exponent: float) -> Terms | None:
         # A root of a product splits only if no factor is negative, so roots are left to sampling.
-        if not exponent.is_integer():
+        if not exponent.is_integer() or self._reads[base] & self._linear:
             return None
         whole = int(exponent)
         terms = self._mapped(base, lambda x: x**whole, lambda x: x**whole)
@@ -190,7 +226,7 @@ class Expansion:
             return None
         branches = []
         for on, branch in ((1, true), (0, false)):
-            switch = self._factor(ufl.conditional(condition, on, 1 - on), *self._reads[condition])
+            switch = self._factor(ufl.conditional(condition, on, 1 - on), self._reads[condition])
             branches.append(_product({(switch,): c.IntValue(1)}, self._of(branch)))
         return _sum(*branches)
 

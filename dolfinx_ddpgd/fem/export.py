@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ..base.arrays import Array, join
 from ..base.errors import call_user
+from ..base.progress import progress_bar
 from ..geometry.grid import Grid, format_point
 from ..geometry.rigid import read_vector
 from ..local.system import Equations
@@ -19,9 +20,10 @@ from ..separated.separated import Separated
 from ..structure.part import Outputs
 from .flaws import assess
 from .forms import checked_conditions, lowered
+from .inputs import survey
 from .separation import Quantity, Separator
 from .space import Numbering
-from .targets import Targets
+from .targets import MESH, Targets
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,8 @@ def export(
     }
     bcs = checked_conditions(bcs, space, who)
     forms = [form for form in (a, L, *functionals.values()) if form is not None]
-    separator = Separator(targets, numbering, who)
-    size, every = len(numbering.dofs), list(range(separator.arity))
-    nothing = Quantity(Separated.sum(separator.arity, size, []), lambda _: np.zeros(size))
+    size, arity = len(numbering.dofs), len(targets.box.names)
+    nothing = Quantity(Separated.sum(arity, size, []), lambda _: np.zeros(size))
     work = fem.Function(space).x.array
 
     def boundary_values(_: Array) -> Array:
@@ -75,10 +76,16 @@ def export(
             bc.set(work)
         return numbering.vector(work)
 
-    with targets.borrowed(space.mesh, forms, bcs):
+    arrays = targets.reachable(space.mesh, forms, bcs)
+    with (
+        targets.borrowed(space.mesh, arrays.values()),
+        progress_bar(None, numbering.comm, "separating", "assemblies") as bar,
+    ):
+        separator = Separator(targets, survey(targets, arrays, numbering.comm), numbering, who, bar)
         operator, assembler = separator.form(a, "the operator")
         load = nothing if L is None else separator.form(L, "the load")[0]
-        dirichlet = separator.vector(boundary_values, every, "a boundary value")
+        prescribing = separator.reaching(range(len(bcs)))
+        dirichlet = separator.vector(boundary_values, prescribing, "a boundary value")
         grid, motion = _with_motion(separator, geometry)
         weights = {
             name: nothing if form is None else separator.form(form, f'output "{name}"')[0]
@@ -142,7 +149,8 @@ def _with_motion(
             )
         return mapped[: grid.dim].T.ravel()
 
-    shape = separator.vector(physical, list(range(separator.arity)), "the geometry")
+    movers = separator.reaching([MESH]) if geometry is None else list(range(separator.arity))
+    shape = separator.vector(physical, movers, "the geometry")
     motion = shape.separated
     at_rest = np.array_equal(motion(targets.box.centre)[0], grid.vertices.ravel())
     if not at_rest or len(motion.coefficients.used):

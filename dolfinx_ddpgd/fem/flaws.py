@@ -1,16 +1,25 @@
 """What the errors of sampling do to solutions and outputs, and the warnings about that."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import scipy.sparse.linalg
 
 from ..base.arrays import Array, Sparse
+from ..base.errors import ConvergenceError
 from ..geometry.grid import Grid
-from ..local.system import Equations
+from ..geometry.rigid import free_motions
+from ..local.factorisation import Factorisation, SingularError
+from ..local.multigrid import Multigrid
+from ..local.system import Dofs, Equations, SeparatedSystem
 from ..parameters import Box
 from ..separated.scanning import Miss
+from ..structure.part import centred
 from .separation import Quantity
+
+_LARGE = 5_000_000  # entries from which a 3D matrix is not factorised for this alone
 
 
 def assess(
@@ -74,20 +83,44 @@ def _effect(
     pattern, free = equations.pattern, ~equations.constrained
     driven = interface[free[interface]]
     free[driven] = False
-    approximate = [
+    separated = [
         s(point[None])[0] for s in (equations.operator, equations.load, equations.dirichlet)
     ]
-    solutions = []
-    for entries, load, values in (exact, approximate):
-        rows = Sparse((entries, pattern.indices, pattern.indptr), pattern.shape)[free]
-        # Two cases: the data alone, and interface values that rise across the part.
-        fields = np.column_stack([values, np.zeros_like(values)])
-        fields[driven, 1] = np.ptp(grid.nodes) + grid.nodes[driven // grid.components].sum(axis=1)
-        rhs = np.column_stack([load, np.zeros_like(load)])[free] - rows @ fields
-        try:
-            fields[free] = scipy.sparse.linalg.splu(rows[:, free].tocsc()).solve(rhs)
-        except RuntimeError:
-            return 0.0  # singular, which the checks that follow report
-        solutions.append(fields)
-    errors = np.abs(solutions[0] - solutions[1]).max(axis=0)
-    return float((errors / np.maximum(np.abs(solutions[0]).max(axis=0), 1e-300)).max())
+
+    def posed(entries: Array, load: Array, values: Array) -> tuple[Sparse, Array, Array]:
+        """Two cases, as rows: the data alone, and interface values that rise across the part."""
+        fields = np.array([values, np.zeros_like(values)])
+        fields[1, driven] = np.ptp(grid.nodes) + grid.nodes[driven // grid.components].sum(axis=1)
+        matrix = Sparse((entries, pattern.indices, pattern.indptr), pattern.shape)[free]
+        return matrix, np.array([load, np.zeros_like(load)])[:, free], fields
+
+    matrix, loads, fields = posed(*exact)
+    rough_matrix, rough_loads, rough = posed(*separated)
+    dofs = Dofs(
+        "", equations.parameters, np.flatnonzero(free), driven[:0], equations.dirichlet, 0, ""
+    )
+    try:
+        solve = _solver(SeparatedSystem.of_matrix(matrix[:, free], dofs), grid)
+        fields[:, free] = rough[:, free] = solve(loads - fields @ matrix.T)
+        # To first order, the difference is the response to the residual of the separated terms.
+        rough[:, free] += solve(rough_loads - rough @ rough_matrix.T)
+    except (SingularError, ConvergenceError):
+        return 0.0  # singular, which the checks that follow report
+    errors = np.abs(fields - rough).max(axis=1)
+    return float((errors / np.maximum(np.abs(fields).max(axis=1), 1e-300)).max())
+
+
+def _solver(system: SeparatedSystem, grid: Grid) -> Callable[[Array], Array]:
+    """The inverse of a system's one matrix, for rows of right-hand sides."""
+    if not len(system.operator):
+        raise SingularError
+    if grid.element.dim == 3 and len(system.indices) > _LARGE and system.symmetric:
+        motions = free_motions(centred(grid, grid.nodes), grid.components)
+        multigrid = Multigrid(system, motions.reshape(system.dofs.size, -1)[system.dofs.free].T, 1)
+        multigrid.update(np.ones(1))
+        with suppress(ConvergenceError):
+            multigrid.solve_many(np.ones((1, system.shape[0])), 1e-6)
+            return partial(multigrid.solve_many, rtol=1e-13)
+    factorisation = Factorisation(system)
+    factorisation.update(np.ones(1), check=False)
+    return factorisation.solve_many

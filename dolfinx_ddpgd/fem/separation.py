@@ -1,22 +1,25 @@
 """Separating what DOLFINx assembles: exactly where the form allows, else by sampling."""
 
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
-from ..separated.coefficients import Coefficients, Factor
-from ..separated.curves import fit_curve
+from ..separated.coefficients import Coefficients, Factor, JointFactor
 from ..separated.sampling import HOPELESS, anchor, separate_by_sampling
 from ..separated.scanning import Hints, Miss, Sampler, Scale, culprit, separate_and_scan
 from ..separated.separated import Separated
 from .assembly import MatrixAssembler, VectorAssembler
 from .expansion import Expansion, ScalarFactor
+from .inputs import Input
 from .space import Numbering
-from .targets import Targets
+from .targets import MESH, Targets
 
 _NEGLIGIBLE = 1e-10
 
@@ -38,46 +41,110 @@ class Quantity:
     faint: tuple[Miss, str] | None = None
 
 
-class Separator:
-    """Separates the quantities of one problem. Every call is collective on its mesh."""
+@dataclass(frozen=True)
+class _Monomial:
+    """The factors of one term of a form: the product of the scalar ones, and the inputs."""
 
-    def __init__(self, targets: Targets, numbering: Numbering, who: str) -> None:
-        self.targets, self.numbering, self.who = targets, numbering, who
-        self.arity = len(targets.box.names)
+    scalar: Coefficients
+    inputs: list[Input]
+
+    def parts(self) -> Iterator[tuple[Coefficients, list[tuple[Array, Array]]]]:
+        """For each choice of one term of each input: its weight, and the arrays to fill in."""
+        sums = [(item.array, item.terms) for item in self.inputs if item.terms is not None]
+        for choice in itertools.product(*(range(len(terms)) for _, terms in sums)):
+            weight, filled = self.scalar, []
+            for (array, terms), j in zip(sums, choice, strict=True):
+                weight = weight.times(terms.coefficients.terms(np.array([j])))
+                filled.append((array, terms.vectors[j].toarray()))
+            yield weight, filled
+
+
+class Separator:
+    """Separates the quantities of one problem. Every call is collective on its mesh.
+
+    Args:
+        targets: They are borrowed.
+        inputs: What they change.
+        numbering: Of the space.
+        who: Starts each message.
+        bar: Counts the assemblies.
+    """
+
+    def __init__(
+        self, targets: Targets, inputs: dict[Any, Input], numbering: Numbering, who: str, bar: Any
+    ) -> None:
+        self.targets, self.inputs, self.numbering, self.who = targets, inputs, numbering, who
+        self.arity, self._bar = len(targets.box.names), bar
         self._anchor = anchor(targets.box)
         self._others = targets.box.sample(np.random.default_rng(3), 2)
-        self._factors: dict[Any, Factor] = {}
+        self._factors: dict[Any, Factor | JointFactor] = {}
+
+    def reaching(self, keys: Iterable[Any]) -> list[int]:
+        """The parameters that change any of these constants and inputs."""
+        constants, found = self.targets.constants, set()
+        for key in keys:
+            if key in constants:
+                found.add(constants[key])
+            elif key in self.inputs:
+                found.update(self.inputs[key].parameters)
+        return sorted(found)
 
     def form(self, form: Any, what: str) -> tuple[Quantity, Any]:
         """What a form assembles to, and its assembler."""
-        targets = self.targets
-        expansion = Expansion(form, targets.constants, freeze=not targets.callables)
-        factors = [self._factor(factor) for factor in expansion.factors]
+        self.targets.set(self._anchor)  # constants that no parameter changes are read as they are
+        expansion = self._expand(form)
+        monomials = [
+            self._monomial([expansion.factors[f] for f in monomial])
+            for monomial in expansion.monomials
+        ]
         kind = MatrixAssembler if len(form.arguments()) == 2 else VectorAssembler
         assemble = kind(expansion.form, self.numbering)
-        products = [tuple(factors[f] for f in monomial) for monomial in expansion.monomials]
-        weights = Coefficients.of(self.arity, products, np.eye(len(products)))
-        suspects = sorted({*expansion.opaque, *targets.callables})
+        suspects = self.reaching([*expansion.opaque, MESH])
 
-        def selected(selector: Callable[[Array], Array]) -> Sampler:
-            def read(values: Array) -> Array:
-                expansion.selector.value = selector(values)
-                return assemble()
+        def whole(values: Array) -> Array:
+            expansion.selector.value = [m.scalar(values[None])[0, 0] for m in monomials]
+            return assemble()
 
-            return self._sampler(read, suspects, what)
+        def alone(q: int, filled: list[tuple[Array, Array]], _: Array) -> Array:
+            expansion.selector.value = np.arange(len(monomials)) == q
+            for array, vector in filled:
+                array.flat = vector
+            return assemble()
 
         def separate(hints: Hints) -> tuple[Separated, Miss]:
-            terms, misses = [], []
-            for q, unit in enumerate(np.eye(len(products))):
-                sample = selected(lambda _: unit)  # noqa: B023 - used up within this turn
-                term, miss = self._term(sample, assemble.scale, suspects, what, hints)
-                terms.append(term.times(weights.terms(np.array([q]))))
-                misses.append(miss)
+            terms, misses = [], [Miss(0.0, self._anchor)]
+            for q, monomial in enumerate(monomials):
+                for weight, filled in monomial.parts():
+                    sample = self._sampler(partial(alone, q, filled), suspects, what)
+                    term, miss = self._term(sample, assemble.scale, suspects, what, hints)
+                    terms.append(term.times(weight))
+                    misses.append(miss)
             worst = max(misses, key=lambda miss: miss.error)
             return Separated.sum(self.arity, assemble.size, terms), worst
 
-        exact = selected(lambda values: weights(values[None])[0])
+        exact = self._sampler(whole, suspects, what)
         return self._checked(separate, exact, assemble.scale, suspects, what), assemble
+
+    def _expand(self, form: Any) -> Expansion:
+        """Take as factors the inputs that have terms, and in which the form is linear."""
+        inputs = self.inputs.keys() & {*form.constants(), *form.coefficients()}
+        linear = {item for item in inputs if self.inputs[item].terms is not None}
+        while True:
+            expansion = Expansion(form, self.targets.constants, inputs, linear)
+            # Two inputs in one product take an assembly for each pair of their terms.
+            counts = [
+                len(self.inputs[f].terms or ()) if f in linear else 1 for f in expansion.factors
+            ]
+            most = max(math.prod(counts[f] for f in monomial) for monomial in expansion.monomials)
+            unfit = linear if most > 50 + 4 * self.arity else linear & expansion.opaque
+            if not unfit:
+                return expansion
+            linear = linear - unfit
+
+    def _monomial(self, factors: list[Any]) -> _Monomial:
+        product = tuple(self._factor(f) for f in factors if isinstance(f, ScalarFactor))
+        inputs = [self.inputs[f] for f in factors if not isinstance(f, ScalarFactor)]
+        return _Monomial(Coefficients.of(self.arity, [product], np.ones((1, 1))), inputs)
 
     def vector(self, read: Sampler, suspects: list[int], what: str) -> Quantity:
         """Separate ``read(values)``, which is called with the targets set.
@@ -85,17 +152,13 @@ class Separator:
         ``suspects`` are the parameters on which it may depend.
         """
         sample, scale = self._sampler(read, suspects, what), VectorAssembler.scale
-        return self._checked(
-            lambda hints: self._term(sample, scale, suspects, what, hints),
-            sample,
-            scale,
-            suspects,
-            what,
-        )
+        separate = partial(self._term, sample, scale, suspects, what)
+        return self._checked(separate, sample, scale, suspects, what)
 
     def _sampler(self, read: Sampler, suspects: list[int], what: str) -> Sampler:
         def sample(values: Array) -> Array:
             self.targets.set(values)
+            self._bar.update()
             vector = read(values)
             if not np.isfinite(vector).all():
                 raise ValueError(
@@ -138,8 +201,10 @@ class Separator:
             )
 
         base = sample(self._anchor)
+        if not suspects:
+            return Separated.term(self.arity, base), Miss(0.0, self._anchor)
         noise = 1e-14 * scale(base)
-        # A callable may read a parameter's constant, which no form shows.
+        # A parameter may change an input only together with others, which no survey shows.
         rest = [k for k in range(self.arity) if k not in suspects]
         if self.targets.callables and moved_by(rest, self._others[0], *hints.witnesses):
             suspects = list(range(self.arity))
@@ -161,15 +226,10 @@ class Separator:
     def _blame(self, miss: Miss, sample: Sampler, separated: Separated) -> str:
         return self.targets.box.names[culprit(miss.point, self._anchor, sample, separated)]
 
-    def _factor(self, factor: ScalarFactor) -> Factor:
+    def _factor(self, factor: ScalarFactor) -> Factor | JointFactor:
         if factor.expression not in self._factors:
-            k, curve = self.targets.constants[factor.constant], None
-            if factor.expression is not factor.constant:
-                parameter = self.targets.box.parameters[k]
-                label = str(factor.expression).replace(str(factor.constant), parameter.name)
-                try:
-                    curve = fit_curve(factor, parameter, f"{label:.80}")
-                except ValueError as error:
-                    raise ValueError(f"{self.who}: {error}") from None
-            self._factors[factor.expression] = Factor(k, curve)
+            try:
+                self._factors[factor.expression] = factor.resolved(self.targets)
+            except ValueError as error:
+                raise ValueError(f"{self.who}: {error}") from None
         return self._factors[factor.expression]

@@ -1,6 +1,6 @@
 """Giving parameters their values in the user's constants, functions and mesh, and undoing it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,6 +12,8 @@ from ..base.errors import call_user
 from ..base.parallel import together
 from ..base.petsc import require_real
 from ..parameters import Box, Parameter
+
+MESH = "mesh"
 
 
 class Targets:
@@ -55,15 +57,23 @@ class Targets:
         self._saved: list[tuple[Array, Array]] = []
         self._comm: Any = None
 
-    @contextmanager
-    def borrowed(self, mesh: Any, forms: Sequence[Any], bcs: Sequence[Any]) -> Iterator[None]:
-        """Within this block ``set`` may change all that the forms read; afterwards it is back."""
-        read = [*self.constants]
+    def reachable(self, mesh: Any, forms: Sequence[Any], bcs: Sequence[Any]) -> dict[Any, Array]:
+        """The arrays that parameters may change, beside their own constants.
+
+        The keys are the forms' constants and functions, the mesh, and the conditions' numbers.
+        """
+        items = {i: bc.g for i, bc in enumerate(bcs)}
         if self.callables:
-            read += [bc.g for bc in bcs]
-            read += [item for form in forms for item in (*form.constants(), *form.coefficients())]
-        arrays = [item.x.array if hasattr(item, "x") else item.value for item in read]
-        self._saved = [(a, a.copy()) for a in arrays + [mesh.geometry.x] * bool(self.callables)]
+            read = [item for form in forms for item in (*form.constants(), *form.coefficients())]
+            items |= {item: item for item in read if item not in self.constants}
+        arrays = {key: it.x.array if hasattr(it, "x") else it.value for key, it in items.items()}
+        return arrays | ({MESH: mesh.geometry.x} if self.callables else {})
+
+    @contextmanager
+    def borrowed(self, mesh: Any, arrays: Iterable[Array]) -> Iterator[None]:
+        """Within this block ``set`` may change these arrays; afterwards they are back."""
+        arrays = [*arrays, *(constant.value for constant in self.constants)]
+        self._saved = [(array, array.copy()) for array in arrays]
         self._comm = mesh.comm
         try:
             yield

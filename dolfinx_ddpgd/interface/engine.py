@@ -78,7 +78,10 @@ class Engine:
         if self.structure.tol:
             return float(np.clip(self.structure.tol / 20, 1e-13, 1e-6))
         reports = [part.report for part in self.structure.parts if part.report is not None]
-        tols = [r.tol / 20 if r.method == "block" else min(r.tol, 1e-3) / 1e5 for r in reports]
+        tols = [
+            r.tol / 20 if r.method in ("block", "ports") else min(r.tol, 1e-3) / 1e5
+            for r in reports
+        ]
         return float(np.clip(min(tols, default=1e-12), 1e-13, 1e-6))
 
     def states(self, values: Array) -> list[Any]:
@@ -175,7 +178,12 @@ class Engine:
         """
         owned = self.arrangement.owned
         krylov = Krylov(self.comm, owned.stop - owned.start, self.rtol, options)
-        if "ksp_rtol" in options or self._like or not self._linear:
+        if (
+            "ksp_rtol" in options
+            or self._like
+            or not self._linear
+            or not self.arrangement.counts.any()
+        ):
             return krylov
         for values in self.structure.trials[:_TRIALS]:
             while krylov.rtol > _TIGHTEST:

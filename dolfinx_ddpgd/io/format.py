@@ -17,11 +17,15 @@ from ..parameters import Parameter
 from ..pgd.block.galerkin import Galerkin
 from ..pgd.block.modes import BlockModes, Expansion
 from ..pgd.collocated.modes import CollocatedModes
+from ..pgd.ports.modes import PortModes, RegionModes
+from ..pgd.ports.reduced import ReducedSystem
+from ..pgd.ports.training import Round
 from ..separated.coefficients import Coefficients
 from ..separated.curves import Curve
+from ..separated.formulas import Formula
 from ..separated.separated import Separated
 from ..structure.part import Body, Outputs, Part
-from ..structure.structure import Layout, Links, Restriction, Structure, Whole
+from ..structure.structure import Layout, Links, Regions, Restriction, Structure, Timing, Whole
 
 Manifest = list[dict[str, Any]]
 
@@ -39,11 +43,13 @@ def _record(kind: type, fields: str) -> Record:
 
 
 RECORDS = {
-    "Structure": _record(Structure, "parameters parts layout links whole tol"),
+    "Structure": _record(Structure, "parameters parts layout links whole tol timing"),
     "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
     "Links": _record(Links, "target source kind restrictions"),
     "Restriction": _record(Restriction, "positions weights"),
-    "Whole": _record(Whole, "grid outputs part dof"),
+    "Whole": _record(Whole, "grid outputs part dof regions"),
+    "Regions": _record(Regions, "labels demanded"),
+    "Timing": _record(Timing, "training online monolithic measured"),
     "Part": _record(Part, "body solver report note"),
     "Body": _record(Body, "label grid port_names ports outputs restraint stiffness"),
     "Outputs": _record(Outputs, "names terms owner components points moving"),
@@ -66,12 +72,31 @@ RECORDS = {
     "CollocatedModes": _record(
         CollocatedModes, "system space grids tables columns active active_tables motions tol"
     ),
+    "PortModes": _record(PortModes, "dofs regions with_spares working"),
+    "RegionModes": _record(RegionModes, "dofs unknowns modes"),
+    "ReducedSystem": _record(ReducedSystem, "rows columns operator load definite"),
+    "Round": _record(Round, "fields negligible"),
     "Separated": _record(Separated, "coefficients vectors"),
-    "Coefficients": _record(Coefficients, "arity curves arguments products weights"),
+    "Coefficients": _record(
+        Coefficients, "arity curves arguments products weights formulas formula_arguments"
+    ),
+    "Formula": _record(Formula, "numbers operations operands"),
     "Curve": _record(Curve, "log breaks series"),
 }
 NAMES = {record.kind: name for name, record in RECORDS.items()}
 
+
+def _to_version_2(manifest: Manifest) -> None:
+    """A model of version 1 has overlapping parts, no timing and no formulas."""
+    added: dict[str, dict[str, Any]] = {
+        "Whole": {"regions": None},
+        "Structure": {"timing": None},
+        "Coefficients": {"formulas": [], "formula_arguments": []},
+    }
+    for record in manifest:
+        record["fields"] |= added.get(record["type"], {})
+
+
 # UPGRADES[n - 1] changes a manifest of version n, in place, into one of version n + 1.
-UPGRADES: list[Callable[[Manifest], None]] = []
+UPGRADES: list[Callable[[Manifest], None]] = [_to_version_2]
 VERSION = len(UPGRADES) + 1

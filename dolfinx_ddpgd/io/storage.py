@@ -70,10 +70,9 @@ def _digest(chunks: Any) -> str:
     return digest.hexdigest()
 
 
-def fingerprint(part: Part, settings: str) -> str:
-    """A name that changes with any number in the part, and with the settings."""
-    # The 1 is not the format's version: checkpoints stay valid from one release to the next.
-    return _digest([f"1 {_Encoder(part).digest()} {settings}".encode()])[:32]
+def fingerprint(root: Any, settings: str) -> str:
+    """A name that changes with any number in a record, and with the settings."""
+    return _digest([f"{VERSION} {_Encoder(root).digest()} {settings}".encode()])[:32]
 
 
 @contextmanager
@@ -96,7 +95,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def write(path: str | os.PathLike[str], root: Part | Structure) -> None:
+def write(path: str | os.PathLike[str], root: Any) -> None:
     """Save atomically."""
     if os.path.isfile(path) and _format_of(path) == "":
         raise ValueError(
@@ -137,8 +136,8 @@ class _Refused(ValueError):
     """The reason why a file cannot be read."""
 
 
-def read(path: str | os.PathLike[str]) -> Part | Structure:
-    """Load, or raise ``ValueError`` with the file's name and its fault."""
+def read(path: str | os.PathLike[str], kinds: tuple[type, ...] = (Part, Structure)) -> Any:
+    """Load one of these kinds, or raise ``ValueError`` with the file's name and its fault."""
     with open(path, "rb") as raw:
         try:
             if raw.read(8) != b"\x89HDF\r\n\x1a\n":
@@ -147,8 +146,8 @@ def read(path: str | os.PathLike[str]) -> Part | Structure:
                 pools = _pools(file, os.fstat(raw.fileno()).st_size)
                 version = int(file.attrs["version"])
             records = _records(pools, version)
-            if not isinstance(records[-1], Part | Structure):
-                raise _Refused("is damaged: it holds neither a surrogate nor a model")
+            if not isinstance(records[-1], kinds):
+                raise _Refused("holds neither a surrogate nor a model")
             return records[-1]
         except _Refused as reason:
             raise ValueError(f'"{path}" {reason}') from None

@@ -1,11 +1,16 @@
 """What a part or a model prints about itself."""
 
+import math
+
+import numpy as np
+
 from ..parameters import Parameter, listed
 from ..pgd.block.modes import BlockModes
 from ..pgd.collocated.modes import CollocatedModes
+from ..pgd.ports.modes import PortModes
 from ..results.outputs import Catalogue
 from ..structure.part import Part
-from ..structure.structure import Structure
+from ..structure.structure import Structure, Timing
 
 _MOST_LINES = 24
 
@@ -16,9 +21,10 @@ def describe_part(part: Part) -> str:
     if report is None:
         state = "full order" + f" ({part.note})" * bool(part.note)
     else:
+        method = "reduced ports" if report.method == "ports" else f"{report.method} PGD"
         state = (
-            f"{report.method} PGD, {report.modes} modes ({report.modes_before_compression} "
-            f"computed), {_megabytes(part):.1f} MB"
+            f"{method}, {report.modes} modes ({report.modes_before_compression} computed), "
+            f"{_megabytes(part):.1f} MB"
         )
     return (
         f'"{dofs.name}": {dofs.size} dofs, {len(dofs.interface)} on interfaces; '
@@ -35,14 +41,8 @@ def describe_model(structure: Structure, catalogue: Catalogue, complete: bool) -
         return [f"{title} ({len(lines)})", *("  " + line for line in shown + more)]
 
     parts = structure.parts
-    trained = sum(part.report is not None for part in parts)
-    head = [
-        f"Model in {structure.dim}D: {len(structure.widths)} placements, "
-        f"{structure.widths.sum() - len(structure.layout.fixed)} interface unknowns",
-        f"{trained} parts trained"
-        + f" to tol={structure.tol:g}" * bool(structure.tol)
-        + f", {len(parts) - trained} at full order; {sum(map(_megabytes, parts)):.1f} MB of modes",
-    ]
+    head = _overlapping(structure) if structure.regions is None else _in_one_piece(structure)
+    head += _gain(structure.timing)
     # Those left at full order come first: they are what a reader must know.
     placed = sorted(zip(parts, structure.members, strict=True), key=lambda pair: not pair[0].note)
     rows = [f"{len(m)} x " * (len(m) > 1) + describe_part(part) for part, m in placed]
@@ -52,6 +52,54 @@ def describe_model(structure: Structure, catalogue: Catalogue, complete: bool) -
         + block("Outputs", catalogue.names)
         + block("Parts", rows)
     )
+
+
+def _overlapping(structure: Structure) -> list[str]:
+    parts = structure.parts
+    trained = sum(part.report is not None for part in parts)
+    return [
+        f"Model in {structure.dim}D: {len(structure.widths)} placements, "
+        f"{structure.widths.sum() - len(structure.layout.fixed)} interface unknowns, "
+        "coupled by overlapping Schwarz",
+        f"{trained} parts trained"
+        + f" to tol={structure.tol:g}" * bool(structure.tol)
+        + f", {len(parts) - trained} at full order; {sum(map(_megabytes, parts)):.1f} MB of modes",
+    ]
+
+
+def _in_one_piece(structure: Structure) -> list[str]:
+    (part,) = structure.parts
+    assert structure.regions is not None
+    count = len(np.unique(structure.regions.labels))
+    regions = f"{count} regions that meet at ports" if count > 1 else "one region"
+    problem = f"Model in {structure.dim}D: {part.solver.dofs.size} dofs"
+    if part.report is None:
+        return [f"{problem}, to be trained as {regions}", "Untrained: it is solved in one piece"]
+    size = f"{_megabytes(part):.1f} MB of modes"
+    if part.report.method != "ports":
+        return [f"{problem} in one subdomain", f"Trained by {part.report.method} PGD; {size}"]
+    return [
+        f"{problem} in {regions}; substructuring with reduced ports",
+        f"Trained to tol={structure.tol:g}: {part.report.modes} unknowns, {size}",
+    ]
+
+
+def _gain(timing: Timing | None) -> list[str]:
+    if timing is None:
+        return []
+    gain, saved = timing.monolithic / timing.online, timing.monolithic - timing.online
+    how = "measured" if timing.measured else "estimated from its size"
+    pays = f"pays after {math.ceil(timing.training / saved)} solves" if saved > 0 else "never pays"
+    return [
+        f"Expected gain: {_rounded(gain)}x, with {_rounded(1e3 * timing.online)} ms a solve "
+        f"against {_rounded(1e3 * timing.monolithic)} ms for a monolithic one ({how})",
+        f"Training took {_rounded(timing.training)} s, and {pays}",
+    ]
+
+
+def _rounded(number: float) -> str:
+    """To two digits, without an exponent."""
+    return np.format_float_positional(number, precision=2, fractional=False, trim="-")
 
 
 def describe_range(parameter: Parameter) -> str:
@@ -66,4 +114,6 @@ def _megabytes(part: Part) -> float:
         arrays = [solver.interface.modes, solver.data.modes]
     elif isinstance(solver, CollocatedModes):
         arrays = [solver.space, *solver.tables, *solver.active_tables]
+    elif isinstance(solver, PortModes):
+        arrays = [solver.with_spares.operator.vectors.data, *(r.modes for r in solver.regions)]
     return sum(array.nbytes for array in arrays) / 1e6

@@ -19,11 +19,7 @@ def check_diagonal(system: SeparatedSystem) -> None:
         return
     if not len(theta):
         raise singular(system, None, "is zero")
-    typical = theta(box.centre)[0] @ system.diagonals
-    rows = np.flatnonzero(typical)
-    relative = system.diagonals[:, rows] / typical[rows]
-    # Rows of one material are equal up to round-off, so one of them speaks for all.
-    relative = relative[:, np.unique(relative.sum(axis=0).astype(np.float32), return_index=True)[1]]
+    relative = system.relative_diagonals
 
     def weakest(points: Array) -> int:
         least = (theta(points) @ relative).min(axis=1, initial=1.0)
@@ -42,7 +38,7 @@ def check_diagonal(system: SeparatedSystem) -> None:
             if at in (0, 32):
                 break
             low, high = points[at - 1, k], points[at + 1, k]
-    if len(rows) < len(typical) and system.symmetric:
+    if not (theta(box.centre)[0] @ system.interior.diagonals).all() and system.symmetric:
         raise singular(system, None, "is singular, as when no integral of a covers some cells")
 
 

@@ -1,10 +1,13 @@
 """Direct solves with ``sum_q theta_q A_q``, keeping the symbolic factorisation."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from ..base.arrays import Array, Sparse, largest
 from ..base.errors import ConvergenceError
 from ..base.petsc import HAS_MUMPS, MPI, Options, PETSc, options_for, options_set, reason_name
+from ..separated.matrix import SeparatedMatrix
 from .system import SeparatedSystem
 
 PREFIX = "ddpgd_local_"
@@ -27,6 +30,22 @@ def singular(system: SeparatedSystem, point: Array | None, how: str = "is singul
     )
 
 
+class Effort(NamedTuple):
+    """What MUMPS's analysis expects of a factorisation."""
+
+    flops: float
+    entries: float
+    nbytes: float
+
+
+def shared_matrix(terms: SeparatedMatrix, block: int = 1) -> tuple[Sparse, Any]:
+    """A zero matrix on this pattern, in SciPy and in PETSc. The two share their entries."""
+    indptr, indices = (np.asarray(a, PETSc.IntType) for a in (terms.indptr, terms.indices))
+    matrix = Sparse((np.zeros(len(indices)), indices, indptr), terms.shape)
+    arrays = indptr, indices, matrix.data
+    return matrix, PETSc.Mat().createAIJWithArrays(terms.shape, arrays, block, MPI.COMM_SELF)
+
+
 class Factorisation:
     """One reusable factorisation of a system's interior matrix.
 
@@ -45,20 +64,14 @@ class Factorisation:
         watchful: bool = False,
     ) -> None:
         self.system = system
-        pattern, self._terms = system.interior
-        self._entries = np.zeros(pattern.nnz)
-        indptr, indices = (a.astype(PETSc.IntType) for a in (pattern.indptr, pattern.indices))
-        self.matrix = Sparse((self._entries, indices, indptr), pattern.shape)
-        self._mat = PETSc.Mat().createAIJWithArrays(
-            pattern.shape, (indptr, indices, self._entries), comm=MPI.COMM_SELF
-        )
+        self.matrix, self._mat = shared_matrix(system.interior)
         self._in, self._out = self._mat.createVecs()
         self._options = options_for(PREFIX, options)
         self._theta: Array | None = None
         self._watchful = watchful
         self._negative: int | None = None
-        self._known = np.random.default_rng(0).uniform(0.5, 1.5, pattern.shape[0])
-        self._configure(pivoting=HAS_MUMPS and (many or pattern.nnz > _SMALL))
+        self._known = np.random.default_rng(0).uniform(0.5, 1.5, system.shape[0])
+        self._configure(pivoting=HAS_MUMPS and (many or self.matrix.nnz > _SMALL))
 
     def _configure(self, pivoting: bool) -> None:
         self._pivoting, self._fresh = pivoting, True
@@ -80,7 +93,7 @@ class Factorisation:
         if self._theta is not None and np.array_equal(theta, self._theta):
             return
         self._theta = None
-        np.dot(theta, self._terms, out=self._entries)
+        self.matrix.data[:] = self.system.interior.entries_at(theta)
         self._mat.assemble()
         while not self._factorised(check):
             if self._options and self._ksp.getPC().getType() not in ("lu", "cholesky"):
@@ -94,7 +107,7 @@ class Factorisation:
 
     def _require_same_inertia(self, point: Array | None) -> None:
         """An eigenvalue that has changed its sign has passed through zero on the way."""
-        negative = self._negative_pivots()
+        negative = self.negative_pivots()
         if self._negative is not None and negative != self._negative:
             how = "turns singular inside the parameter box: an eigenvalue has changed its sign"
             raise singular(self.system, point, how)
@@ -111,7 +124,7 @@ class Factorisation:
         # Round-off hides a zero pivot, but not from a solve whose answer is known.
         return not check or largest(self.solve(self.matrix @ self._known) - self._known) < 1e-3
 
-    def _negative_pivots(self) -> int | None:
+    def negative_pivots(self) -> int | None:
         """The number of negative eigenvalues, if this is a Cholesky factorisation."""
         pc = self._ksp.getPC()
         if pc.getType() != "cholesky":
@@ -119,6 +132,26 @@ class Factorisation:
         factor = pc.getFactorMatrix()
         mumps = pc.getFactorSolverType() == "mumps"
         return int(factor.getMumpsInfog(12) if mumps else factor.getInertia()[0])
+
+    def effort(self) -> Effort | None:
+        """That of the last factorisation, if MUMPS made it."""
+        pc = self._ksp.getPC()
+        if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+            return None
+        factor = pc.getFactorMatrix()
+        entries = factor.getMumpsInfog(20)  # in millions, if it is negative
+        entries = entries if entries >= 0 else -1e6 * entries
+        return Effort(factor.getMumpsRinfog(1), entries, 1e6 * factor.getMumpsInfog(17))
+
+    @classmethod
+    def foreseen(cls, system: SeparatedSystem, theta: Array) -> Effort | None:
+        """The effort of a factorisation, without making it."""
+        # Allowed one megabyte, MUMPS stops after its analysis.
+        trial = cls(system, {"mat_mumps_icntl_23": 1}, many=True)
+        trial.matrix.data[:] = system.interior.entries_at(theta)
+        trial._mat.assemble()
+        trial._factorised(check=False)
+        return trial.effort()
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """The solution for one right-hand side."""

@@ -116,7 +116,7 @@ class _Pool:
             if not self.spare:
                 self.spare.append(Factorisation(self.system))
             self.spare[-1].update(theta, point)
-            self.known[key] = self.spare.pop(), self.system.trace_matrix(theta)
+            self.known[key] = self.spare.pop(), self.system.boundary.at(theta)
         self.known.move_to_end(key)
         return self.known[key]
 

@@ -69,7 +69,7 @@ class Report:
     """What training a part took and gave.
 
     Attributes:
-        method: ``"block"``, ``"nodal"`` or ``"clustered"``.
+        method: ``"block"``, ``"nodal"``, ``"clustered"`` or ``"ports"``.
         data_problems: 1 if the part has loads or boundary values, else 0.
         interface_problems: How many problems the interface was split into.
         parametric_dimensions: The most that one of them has, space not counted.

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..base.arrays import Array, Sparse, ranges, selection
+from ..base.arrays import Array, Sparse, selection
 from ..base.petsc import MPI, PETSc
 from ..parameters import Box, Parameter
+from ..separated.matrix import SeparatedMatrix
 from ..separated.separated import Separated
 
 
@@ -70,6 +71,14 @@ class SeparatedSystem:
     operator: Separated
     load: Separated
 
+    @classmethod
+    def of_matrix(cls, matrix: Sparse, dofs: Dofs) -> "SeparatedSystem":
+        """One fixed matrix on the free ones of ``dofs``, without a load."""
+        matrix, arity = matrix.sorted_indices(), len(dofs.parameters)
+        operator = Separated.term(arity, matrix.data)
+        no_load = Separated.sum(arity, len(dofs.free), [])
+        return cls(dofs, matrix.indptr, matrix.indices, operator, no_load)
+
     @property
     def matrices(self) -> list[Any]:
         """The ``A_q``, as sequential PETSc matrices."""
@@ -102,29 +111,26 @@ class SeparatedSystem:
         return len(self.dofs.free), len(self.dofs.interface)
 
     @cached_property
-    def interior(self) -> tuple[Sparse, Array]:
-        """The pattern of ``A``, and the ``(Q, nnz)`` entries of its terms."""
-        return self._columns(slice(None, self.shape[0]))
+    def interior(self) -> SeparatedMatrix:
+        """``A(mu)``."""
+        if not self.shape[1]:
+            return SeparatedMatrix(self.indptr, self.indices, self.shape[0], self.operator.vectors)
+        return self._columns(slice(None, self.shape[0]), 1.0)
 
     @cached_property
+    def boundary(self) -> SeparatedMatrix:
+        """``B(mu)``."""
+        return self._columns(slice(self.shape[0], None), -1.0)
+
+    @property
     def interior_terms(self) -> list[Sparse]:
         """The ``A_q``."""
-        return _terms(*self.interior)
+        return self.interior.terms
 
-    @cached_property
+    @property
     def trace_terms(self) -> list[Sparse]:
         """The ``B_q``."""
-        return _terms(*self._boundary)
-
-    def trace_matrix(self, theta: Array) -> Sparse:
-        """``sum_q theta_q B_q``."""
-        pattern, entries = self._boundary
-        return Sparse((theta @ entries, pattern.indices, pattern.indptr), pattern.shape)
-
-    @cached_property
-    def _boundary(self) -> tuple[Sparse, Array]:
-        pattern, entries = self._columns(slice(self.shape[0], None))
-        return pattern, -entries
+        return self.boundary.terms
 
     @cached_property
     def load_terms(self) -> Array:
@@ -134,35 +140,38 @@ class SeparatedSystem:
     @cached_property
     def diagonals(self) -> Array:
         """The diagonals of the ``A_q``, shape ``(Q, free)``."""
-        diagonals = [term.diagonal() for term in self.interior_terms]
-        return np.array(diagonals).reshape(len(self.operator), self.shape[0])
+        return self.interior.diagonals.toarray()
+
+    @cached_property
+    def relative_diagonals(self) -> Array:
+        """``theta @`` these are the distinct ratios of A's diagonal to that at the box's centre."""
+        diagonals = self.interior.diagonals
+        typical = self.operator.coefficients(self.dofs.box.centre)[0] @ diagonals
+        rows = np.flatnonzero(typical)
+        # Rows of one material are equal up to round-off, so one of them speaks for all.
+        elsewhere = self.operator.coefficients(self.dofs.box.sample(np.random.default_rng(0), 2))
+        ratios = (elsewhere.sum(axis=0) @ diagonals)[rows] / typical[rows]
+        rows = rows[np.unique(ratios.astype(np.float32), return_index=True)[1]]
+        return diagonals[:, rows].toarray() / typical[rows]
 
     @cached_property
     def symmetric(self) -> bool:
         """Whether ``A`` is symmetric, as judged at three points of the box."""
-        pattern, entries = self.interior
         points = self.dofs.box.sample(np.random.default_rng(0), 3)
         for theta in self.operator.coefficients(points):
-            matrix = Sparse((theta @ entries, pattern.indices, pattern.indptr), pattern.shape)
+            matrix = self.interior.at(theta)
             skew, scale = (matrix - matrix.T).tocoo(), np.sqrt(np.abs(matrix.diagonal()))
             if (np.abs(skew.data) > 1e-13 * scale[skew.row] * scale[skew.col]).any():
                 return False
         return True
 
-    def _columns(self, kept: slice) -> tuple[Sparse, Array]:
+    def _columns(self, kept: slice, sign: float) -> SeparatedMatrix:
+        # Entries are numbered from 1, since SciPy may drop an entry that is 0.
         numbers = np.arange(1, len(self.indices) + 1)
         pattern = Sparse((numbers, self.indices, self.indptr), (self.shape[0], sum(self.shape)))
         pattern = pattern[:, kept]
-        return pattern, self.operator.vectors.toarray()[:, pattern.data - 1]
-
-
-def _terms(pattern: Sparse, entries: Array) -> list[Sparse]:
-    terms = [
-        Sparse((e, pattern.indices, pattern.indptr), pattern.shape, copy=True) for e in entries
-    ]
-    for term in terms:
-        term.eliminate_zeros()
-    return terms
+        entries = sign * self.operator.vectors[:, pattern.data - 1]
+        return SeparatedMatrix(pattern.indptr, pattern.indices, pattern.shape[1], entries)
 
 
 def on_one_pattern(matrices: list[Sparse]) -> tuple[Sparse, Array]:
@@ -215,24 +224,21 @@ class Equations:
             also: Parameters to keep although these rows do not depend on them.
         """
         interface = np.setdiff1d(dofs[~self.constrained[dofs]], free, assume_unique=True)
-        lengths = np.diff(self.pattern.indptr)[free]
-        entries = ranges(self.pattern.indptr[free], lengths)
-        rows = np.repeat(np.arange(len(free)), lengths)
-        columns = dofs.searchsorted(self.pattern.indices[entries])
-        order = np.full(len(dofs), -1)
-        order[dofs.searchsorted(np.concatenate([free, interface]))] = np.arange(
-            len(free) + len(interface)
-        )
-        known = order[columns] < 0
-        numbered = Sparse(
-            (entries[~known] + 1, (rows[~known], order[columns[~known]])),
-            shape=(len(free), len(free) + len(interface)),
-        )
+        # These rows of the pattern, each entry replaced by its number, counted from 1.
+        numbered = self._numbered[free]
+        held = dofs[self.constrained[dofs]]
+        coupling = numbered[:, held].tocoo()
+        numbered = numbered[:, np.concatenate([free, interface])]
+        numbered.sort_indices()
         operator = self.operator.entries(numbered.data - 1)
         # The families of the data stay whole: they tell training how large the data are elsewhere.
         dirichlet = self.dirichlet.entries(dofs, families=True)
         lifted = _lifting(
-            self.operator.entries(entries[known]), rows[known], columns[known], dirichlet, len(free)
+            self.operator.entries(coupling.data - 1),
+            coupling.row,
+            dofs.searchsorted(held)[coupling.col],
+            dirichlet,
+            len(free),
         )
         load = Separated.sum(
             len(self.parameters), len(free), [self.load.entries(free, families=True), lifted]
@@ -251,6 +257,12 @@ class Equations:
         )
         terms = operator.taking(used), load.taking(used)
         return SeparatedSystem(split, numbered.indptr, numbered.indices, *terms), used
+
+    @cached_property
+    def _numbered(self) -> Sparse:
+        pattern = self.pattern
+        numbers = np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype)
+        return Sparse((numbers, pattern.indices, pattern.indptr), pattern.shape)
 
 
 def _lifting(

@@ -10,6 +10,8 @@ from ..base.arrays import Array, largest
 from ..base.parallel import Comm, together
 from ..base.petsc import MPI, Options
 from ..interface.engine import Engine, Solved
+from ..interface.ports import PortSolver
+from ..pgd.ports.modes import PortModes
 from ..results.fields import Atlas, Coupled
 from ..results.outputs import Catalogue, OutputMap
 from ..structure.structure import Structure
@@ -29,6 +31,22 @@ class Online:
     def __init__(self, structure: Structure, comm: Comm, origin: tuple[Any, Array] | None) -> None:
         self.structure, self.comm, self.origin = structure, comm, origin
         self._like: Engine | None = None
+
+    def with_structure(self, structure: Structure) -> "Online":
+        """The same problem on the same ranks, with other parts."""
+        return Online(structure, self.comm, self.origin)
+
+    @cached_property
+    def has_ports(self) -> bool:
+        """Whether this is one problem, trained with ports."""
+        trained = isinstance(self.structure.parts[0].solver, PortModes)
+        return trained and self.structure.regions is not None
+
+    @cached_property
+    def ports(self) -> PortSolver:
+        (part,) = self.structure.parts
+        assert isinstance(part.solver, PortModes)
+        return PortSolver(part.solver, part.body.outputs, quiet=self.comm.rank > 0)
 
     @cached_property
     def engine(self) -> Engine:
@@ -68,6 +86,10 @@ class Online:
 
     def solve(self, values: Array, options: Options | None) -> tuple[Solved, Coupled, Array]:
         """This rank's share of the solution, the whole of it, and the outputs. Collective."""
+        if self.has_ports:
+            with together(self.comm):
+                solved, outputs = self.ports.solve(values, options)
+            return solved, Coupled(values, solved.traces, None, solved.states[0]), outputs
         solved = self.engine.solve(values, options)
         return solved, self._gathered(solved), self.outputs.evaluate(solved)
 
@@ -82,6 +104,9 @@ class Online:
 
     def gradient(self, solved: Solved, coupled: Coupled, output: int) -> Array:
         """The derivatives of an output. Collective."""
+        if self.has_ports and self.comm.size > 1:
+            with together(self.comm):
+                return self.alone.gradient(solved, coupled, output)
         if output not in self.catalogue.moving:
             return self.outputs.gradient(solved, output)
         point, component = self.catalogue.moving[output]
@@ -104,6 +129,9 @@ class Online:
         With ``often``, the field is the one that ``Solution.function`` builds, from factors that
         drop a tenth of the local tolerance and take time to set up.
         """
+        if self.has_ports and self.comm.size > 1:
+            with together(self.comm):
+                return self.alone.error(solved, coupled, often)
         refined = self._refined
         better = refined._gathered(refined.engine.solve(solved.values, {}, solved.traces, 1e-3))
         difference = size = 0.0

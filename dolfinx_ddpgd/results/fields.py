@@ -13,17 +13,22 @@ from ..geometry.grid import Grid, format_point
 from ..geometry.rigid import field_rotation
 from ..local.protocol import View
 from ..interface.arrangement import Arrangement
+from ..pgd.ports.modes import State
 from ..structure.neighbours import placed_boxes
 from ..structure.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
 class Coupled:
-    """A solution: the parameter values, and the whole interface vector in its arrangement."""
+    """A solution: the parameter values, and the whole interface vector in its arrangement.
+
+    A model with ports has no such vector, but the ``state`` of its one part.
+    """
 
     values: Array
     traces: Array
-    arrangement: Arrangement
+    arrangement: Arrangement | None
+    state: State | None = None
 
 
 class Entries(NamedTuple):
@@ -62,12 +67,14 @@ class Probe:
             self._blocks.append((members, view, slice(size, size + len(members) * len(dofs))))
             size += len(members) * len(dofs)
         self._matrix = Sparse((entries.weight, (entries.row, columns)), shape=(count, size))
+        picks = (np.diff(self._matrix.indptr) == 1).all() and (self._matrix.data == 1).all()
+        self._picked = self._matrix.indices.astype(np.intp) if picks else None
 
     def __call__(self, coupled: Coupled) -> Array:
         local = np.empty(self._matrix.shape[1])
         for members, view, span in self._blocks:
             self._atlas.evaluate(view, members, coupled, local[span].reshape(len(members), -1))
-        return self._matrix @ local
+        return self._matrix @ local if self._picked is None else local.take(self._picked)
 
 
 class Atlas:
@@ -96,6 +103,9 @@ class Atlas:
 
     def evaluate(self, view: View, members: Array, coupled: Coupled, out: Array) -> None:
         """Write a view's functionals for some placements of its part."""
+        if coupled.arrangement is None:
+            view.bind(coupled.state).evaluate(None, out)
+            return
         solver = self.structure.part_at(members[0]).solver
         state = solver.state(self.structure.local_values(coupled.values, members))
         view.bind(state).evaluate(coupled.arrangement.traces(coupled.traces, members), out)

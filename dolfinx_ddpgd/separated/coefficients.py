@@ -1,4 +1,4 @@
-"""The scalar half of a separated quantity: sums of products of one-parameter factors."""
+"""The scalar half of a separated quantity: sums of products of scalar factors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +9,9 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from ..base.arrays import Array, Sparse, grouped
+from ..base.arrays import Array, Sparse, grouped, product, selection
 from .curves import Curve
+from .formulas import Formula
 
 
 class Factor(NamedTuple):
@@ -20,15 +21,32 @@ class Factor(NamedTuple):
     curve: Curve | None = None
     column: int = 0
 
+    @property
+    def parameters(self) -> tuple[int, ...]:
+        return (self.parameter,)
 
-Product = tuple[Factor, ...]
+    def renumbered(self, new: dict[int, int]) -> "Factor":
+        return self._replace(parameter=new[self.parameter])
+
+
+class JointFactor(NamedTuple):
+    """A formula, applied to several parameters."""
+
+    parameters: tuple[int, ...]
+    formula: Formula
+
+    def renumbered(self, new: dict[int, int]) -> "JointFactor":
+        return self._replace(parameters=tuple(new[k] for k in self.parameters))
+
+
+Product = tuple[Factor | JointFactor, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
     """``theta_q(mu) = sum_j weights[j, q] prod_d table(mu)[products[j, d]]``.
 
-    The table's columns are 1, then the P parameters, then every function of every curve.
+    The table's columns are 1, the P parameters, the formulas, and every function of every curve.
 
     Attributes:
         arity: P.
@@ -36,6 +54,8 @@ class Coefficients:
         arguments: The parameter that each curve takes.
         products: Columns of the table, ``(J, D)``, padded with 0.
         weights: ``(J, Q)``.
+        formulas: The functions of several parameters.
+        formula_arguments: The parameters that each takes.
     """
 
     arity: int
@@ -43,28 +63,44 @@ class Coefficients:
     arguments: Array
     products: Array
     weights: Array
+    formulas: tuple[Formula, ...]
+    formula_arguments: tuple[tuple[int, ...], ...]
 
     @classmethod
     def of(cls, arity: int, products: Sequence[Product], weights: Array) -> "Coefficients":
         """From products of factors, of which those without weight are dropped."""
         kept = np.flatnonzero(weights.any(axis=1)).tolist()
+        used = [factor for j in kept for factor in products[j]]
+        joint = list(dict.fromkeys(f for f in used if isinstance(f, JointFactor)))
         starts: dict[tuple[int, Curve], int] = {}
-        width = 1 + arity
+        width = 1 + arity + len(joint)
         table = np.zeros((len(kept), max([1, *(len(products[j]) for j in kept)])), np.int64)
         for row, j in zip(table, kept, strict=True):
-            for d, (parameter, curve, column) in enumerate(products[j]):
-                if curve is not None and (parameter, curve) not in starts:
-                    starts[parameter, curve] = width
-                    width += curve.series.shape[2]
-                row[d] = 1 + parameter if curve is None else starts[parameter, curve] + column
-        arguments = np.array([parameter for parameter, _ in starts], np.int64)
-        return cls(arity, tuple(curve for _, curve in starts), arguments, table, weights[kept])
+            for d, factor in enumerate(products[j]):
+                if isinstance(factor, JointFactor):
+                    row[d] = 1 + arity + joint.index(factor)
+                elif factor.curve is None:
+                    row[d] = 1 + factor.parameter
+                else:
+                    if (factor.parameter, factor.curve) not in starts:
+                        starts[factor.parameter, factor.curve] = width
+                        width += factor.curve.series.shape[2]
+                    row[d] = starts[factor.parameter, factor.curve] + factor.column
+        return cls(
+            arity,
+            tuple(curve for _, curve in starts),
+            np.array([parameter for parameter, _ in starts], np.int64),
+            table,
+            weights[kept],
+            tuple(factor.formula for factor in joint),
+            tuple(factor.parameters for factor in joint),
+        )
 
     @classmethod
     def stacked(cls, arity: int, many: Sequence["Coefficients"]) -> "Coefficients":
         """The terms of all, one after another."""
         weights = scipy.linalg.block_diag(np.zeros((0, 0)), *(c.weights for c in many))
-        return cls.of(arity, [product for c in many for product in c.factors], weights)
+        return cls.of(arity, [p for c in many for p in c.factors], weights)
 
     def __len__(self) -> int:
         return self.weights.shape[1]
@@ -74,24 +110,25 @@ class Coefficients:
         if self._affine is not None:
             slopes, constant = self._affine
             return values.dot(slopes) if constant is None else values.dot(slopes) + constant
-        return self._table(values)[:, self.products].prod(axis=2) @ self.weights
+        return self._products(values) @ self.weights
 
     def pull_back(self, values: Array, cotangent: Array) -> Array:
         """``sum_q cotangent[:, q] d theta_q / d mu``, shape ``(n, P)``."""
         if self._affine is not None:
             return cotangent @ self._affine[0].T
-        factors = self._table(values)[:, self.products]
-        slopes = np.hstack(
-            [np.zeros((len(values), 1)), np.ones_like(values)]
-            + [c.slope(values[:, k]) for c, k in zip(self.curves, self.arguments, strict=True)]
-        )
-        owner = np.zeros((slopes.shape[1], self.arity))
-        owner[np.arange(1, len(owner)), [f.parameter for f in self._columns]] = 1
-        seed = cotangent @ self.weights.T
-        total = np.zeros(values.shape)
-        for d, column in enumerate(self.products.T):
+        table, by_product = self._table(values), cotangent @ self.weights.T
+        factors, by_column = table[:, self.products], np.zeros(table.shape)
+        for d, columns in enumerate(self.products.T):
             others = np.delete(factors, d, axis=2).prod(axis=2)
-            total += (seed * others * slopes[:, column]) @ owner[column]
+            by_column += (by_product * others) @ selection(columns, table.shape[1])
+        total, column = by_column[:, 1 : 1 + self.arity], 1 + self.arity
+        for formula, ks in zip(self.formulas, self.formula_arguments, strict=True):
+            total[:, ks] += (by_column[:, column] * formula.slopes(*values.T[list(ks)])).T
+            column += 1
+        for curve, k in zip(self.curves, self.arguments, strict=True):
+            slopes = curve.slope(values[:, k])
+            total[:, k] += (by_column[:, column : column + slopes.shape[1]] * slopes).sum(axis=1)
+            column += slopes.shape[1]
         return total
 
     @cached_property
@@ -102,13 +139,25 @@ class Coefficients:
     @cached_property
     def used(self) -> Array:
         """The parameters on which any term depends."""
-        return np.array(sorted({f.parameter for p in self.factors for f in p}), np.int64)
+        return np.array(
+            sorted({k for p in self.factors for f in p for k in f.parameters}), np.int64
+        )
+
+    @cached_property
+    def dependence(self) -> Array:
+        """Whether each term depends on each parameter, shape ``(Q, P)``."""
+        reads = np.zeros((len(self.products), self.arity))
+        for row, factors in zip(reads, self.factors, strict=True):
+            row[[k for factor in factors for k in factor.parameters]] = 1
+        return np.abs(self.weights.T) @ reads > 0
 
     @cached_property
     def families(self) -> Array:
         """A label for each term. Terms that were sampled together share products, and a label."""
-        shares = Sparse(self.weights != 0, dtype=float)
-        return connected_components(shares.T @ shares)[1]
+        count = sum(self.weights.shape)
+        products, terms = np.nonzero(self.weights)
+        links = Sparse((np.ones(len(terms)), (terms, len(self) + products)), shape=(count, count))
+        return connected_components(links, directed=False)[1][: len(self)]
 
     def least(self, values: Array, tol: float) -> Array:
         """Coefficients of a vector that is small but real, against which round-off is not judged.
@@ -118,16 +167,21 @@ class Coefficients:
         """
         sizes = np.abs(self(values))
         least = np.clip(1e-12 / tol, 1e-6, 1e-3) * sizes
-        products = np.abs(self._table(values)[:, self.products].prod(axis=2))
-        for _, family in grouped(self.families):
-            if len(family) > 1:
-                weights = np.abs(self.weights[:, family])
-                peak = products[:, weights.any(axis=1)].max(axis=1) * weights.max() / len(family)
-                # A large family leaves noise in more directions than are worth learning.
-                typical = (1e-3 * sizes if len(family) > 8 else least)[:, family].mean(axis=1)
-                floor = np.maximum(typical, 1e-6 * peak)
-                least[:, family] = np.maximum(least[:, family], floor[:, None])
+        products = np.abs(self._products(values))
+        for family, own_products, heaviest in self._large_families:
+            peak = products[:, own_products].max(axis=1) * heaviest / len(family)
+            # A large family leaves noise in more directions than are worth learning.
+            typical = (1e-3 * sizes if len(family) > 8 else least)[:, family].mean(axis=1)
+            floor = np.maximum(typical, 1e-6 * peak)
+            least[:, family] = np.maximum(least[:, family], floor[:, None])
         return least
+
+    @cached_property
+    def _large_families(self) -> list[tuple[Array, Array, float]]:
+        """For each family of several terms: those terms, their products, the largest weight."""
+        families = [family for _, family in grouped(self.families) if len(family) > 1]
+        weights = [np.abs(self.weights[:, family]) for family in families]
+        return [(f, w.any(axis=1), w.max()) for f, w in zip(families, weights, strict=True)]
 
     def terms(self, kept: Array) -> "Coefficients":
         """Only these terms."""
@@ -138,9 +192,7 @@ class Coefficients:
     def taking(self, parameters: Array) -> "Coefficients":
         """The same functions of fewer arguments, which must include those that are used."""
         place = {int(old): new for new, old in enumerate(parameters)}
-        products = [
-            tuple(f._replace(parameter=place[f.parameter]) for f in p) for p in self.factors
-        ]
+        products = [tuple(f.renumbered(place) for f in p) for p in self.factors]
         return self.of(len(parameters), products, self.weights)
 
     def times(self, other: "Coefficients") -> "Coefficients":
@@ -152,30 +204,52 @@ class Coefficients:
         """For each parameter, its factor of every product on its grid: shapes ``(J, points)``."""
         tables = [np.ones((len(self.products), len(grid))) for grid in grids]
         known: dict[tuple[int, Curve | None], Array] = {}
-        for j, product in enumerate(self.factors):
-            for k, curve, column in product:
+        for j, factors in enumerate(self.factors):
+            for factor in factors:
+                assert isinstance(factor, Factor), "see sampling.without_formulas"
+                k, curve, column = factor
                 if (k, curve) not in known:
                     known[k, curve] = grids[k][:, None] if curve is None else curve(grids[k])
                 tables[k][j] *= known[k, curve][:, column]
         return tables
 
     @cached_property
-    def _columns(self) -> list[Factor]:
-        return [Factor(k) for k in range(self.arity)] + [
-            Factor(int(k), curve, column)
-            for curve, k in zip(self.curves, self.arguments, strict=True)
-            for column in range(curve.series.shape[2])
-        ]
+    def _columns(self) -> list[Factor | JointFactor]:
+        columns: list[Factor | JointFactor] = [Factor(k) for k in range(self.arity)]
+        columns += map(JointFactor, self.formula_arguments, self.formulas)
+        for curve, k in zip(self.curves, self.arguments, strict=True):
+            columns += [Factor(int(k), curve, column) for column in range(curve.series.shape[2])]
+        return columns
 
     @cached_property
     def _affine(self) -> tuple[Array, Array | None] | None:
         """The slopes and the constant in the commonest case, which costs two NumPy calls."""
-        if self.curves or self.products.shape[1] > 1:
+        if self.curves or self.formulas or self.products.shape[1] > 1:
             return None
         matrix = np.zeros((1 + self.arity, len(self)))
         np.add.at(matrix, self.products[:, 0], self.weights)
         return matrix[1:], matrix[0] if matrix[0].any() else None
 
+    def _products(self, values: Array) -> Array:
+        table = self._table(values)
+        return product(table.take(column, axis=1) for column in self._by_factor)
+
+    @cached_property
+    def _by_factor(self) -> Array:
+        return np.ascontiguousarray(self.products.T)
+
     def _table(self, values: Array) -> Array:
-        columns = [c(values[:, k]) for c, k in zip(self.curves, self.arguments, strict=True)]
-        return np.concatenate([np.ones((len(values), 1)), values, *columns], axis=1)
+        if len(values) == 1:
+            return self._table_at(values[0])[None]
+        columns = [np.ones((len(values), 1)), values]
+        for formula, ks in zip(self.formulas, self.formula_arguments, strict=True):
+            columns.append(formula(*values.T[list(ks)])[:, None])
+        columns += [c(values[:, k]) for c, k in zip(self.curves, self.arguments, strict=True)]
+        return np.concatenate(columns, axis=1)
+
+    def _table_at(self, point: Array) -> Array:
+        """The same for one point, where NumPy's cost for each call would dominate."""
+        pairs = zip(self.formulas, self.formula_arguments, strict=True)
+        head = [1.0, *point.tolist(), *(formula(*point[list(ks)]) for formula, ks in pairs)]
+        tail = [c.at(head[1 + k]) for c, k in zip(self.curves, self.arguments, strict=True)]
+        return np.concatenate([head, *tail])

@@ -1,5 +1,7 @@
 """Functions of one parameter, held to round-off as piecewise Chebyshev series."""
 
+import bisect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,6 +35,18 @@ class Curve:
         """The functions at ``values``, shape ``(n, F)``."""
         return self._sum(self.series, values)
 
+    def at(self, value: float) -> Array:
+        """The functions at one value, shape ``(F,)``."""
+        breaks, degrees = self._plain
+        t = math.log(value) if self.log else value
+        piece = bisect.bisect_right(breaks, t, 1, len(breaks) - 1) - 1
+        s = 2 * (t - breaks[piece]) / (breaks[piece + 1] - breaks[piece]) - 1
+        return np.cos(math.acos(min(max(s, -1.0), 1.0)) * degrees).dot(self.series[piece])
+
+    @cached_property
+    def _plain(self) -> tuple[list[float], Array]:
+        return self.breaks.tolist(), np.arange(float(self.series.shape[1]))
+
     def slope(self, values: Array) -> Array:
         """Their derivatives, shape ``(n, F)``."""
         slopes = self._sum(self._derived, values)
@@ -52,7 +66,9 @@ class Curve:
         return basis @ series[0] if len(series) == 1 else (basis[:, None] @ series[piece])[:, 0]
 
 
-def fit_curve(function: Callable[[Array], Array], parameter: Parameter, label: str) -> Curve:
+def fit_curve(
+    function: Callable[[Array], Array], parameter: Parameter, label: str, witness_count: int = 1025
+) -> Curve:
     """Resolve a vectorised function to round-off, halving pieces at kinks and jumps."""
 
     def refuse(value: float, what: str) -> ValueError:
@@ -69,7 +85,7 @@ def fit_curve(function: Callable[[Array], Array], parameter: Parameter, label: s
         return values
 
     # Witnesses catch a narrow feature that falls between a piece's own nodes.
-    fractions = np.linspace(0, 1, 1025)
+    fractions = np.linspace(0, 1, witness_count)
     witnesses = np.union1d(
         spread(parameter, fractions, False), spread(parameter, fractions, spans_decades(parameter))
     )

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..base.arrays import Array, Sparse, largest
+from ..base.errors import ConvergenceError
+from ..base.pod import new_directions
 from ..parameters import Box, Parameter, spans_decades, spread
 from .coefficients import Coefficients, Factor
 from .curves import Curve
@@ -24,9 +26,10 @@ Block = tuple[tuple[int, int], ...]  # (parameter, level) for each parameter tha
 _LEVELS = [0, 1, 2, 4, 6, 9, 12, 16, *range(20, 60, 6), *range(64, 128, 12), *range(136, 300, 24)]
 _LEVELS += range(328, 530, 48)
 _NOISE = 1e-12  # an entry's change below this is round-off of the assembly
-_TARGET = 1e-11
-# The samples after which a surplus of 1e-8 will do, and after which the search ends.
-_MANY, _TOO_MANY = 1000, 6000
+# A level's surplus is the error before that level, and so far above the error that is left.
+_TARGET, _ROUGH_TARGET = 1e-11, 2e-7
+# The samples after which the rough target will do, and after which the search ends.
+_MANY, _TOO_MANY = 600, 6000
 HOPELESS = 1e-2  # an error of the entries that no tolerance can use
 
 
@@ -65,6 +68,24 @@ def separate_by_sampling(
     return separated, miss
 
 
+def without_formulas(separated: Separated, box: Box) -> Separated:
+    """The same vector from one-parameter factors alone, as collocation grids need it."""
+    if not separated.coefficients.formulas:
+        return separated
+    sizes = np.abs(separated.coefficients(box.centre)[0]) @ abs(separated.vectors)
+    sizes = np.maximum(sizes, 1e-6 * sizes.max())
+    varied = separated.coefficients.used.tolist()
+    sampled, miss = separate_by_sampling(
+        lambda values: separated(values[None])[0], box, varied, lambda _: sizes, Hints()
+    )
+    if miss.error > HOPELESS / 10:
+        raise ConvergenceError(
+            f"the forms are no sum of products of one-parameter factors: the best is off "
+            f"by {miss.error:.1e} at {box.describe(miss.point)}; leave method out"
+        )
+    return sampled
+
+
 @functools.cache
 def _leja() -> Array:
     candidates = np.cos(np.linspace(0, np.pi, 8193))
@@ -96,21 +117,22 @@ class _Surpluses:
         self.nodes: list[tuple[int, ...]] = []
         self.weights = np.zeros((0, 0))
 
-    def add(self, nodes: list[tuple[int, ...]], surpluses: Array) -> None:
-        support = np.union1d(self.support, np.flatnonzero(np.abs(surpluses).max(axis=0) > _NOISE))
+    def add(self, nodes: list[tuple[int, ...]], surpluses: Array, negligible: float) -> None:
+        reached = np.maximum(surpluses.max(axis=0), -surpluses.min(axis=0)) > _NOISE
+        reached[self.support] = True
+        support = np.flatnonzero(reached)
         if len(support) > len(self.support):
             wider = np.zeros((len(self.basis), len(support)))
             wider[:, support.searchsorted(self.support)] = self.basis
             self.support, self.basis = support, wider
-        surpluses = surpluses[:, support]
-        rest = surpluses - (surpluses @ self.basis.T) @ self.basis
-        _, sizes, directions = np.linalg.svd(rest, full_matrices=False)
-        new = directions[sizes * np.abs(directions).max(axis=1) > _NOISE]
-        new = np.linalg.qr((new - (new @ self.basis.T) @ self.basis).T)[0].T
-        self.basis = np.vstack([self.basis, new])
+        surpluses = surpluses.take(support, axis=1)
+        known = surpluses @ self.basis.T
+        new = new_directions(self.basis, surpluses - known @ self.basis, negligible)
+        if len(new):
+            self.basis = np.vstack([self.basis, new])
         self.nodes += nodes
         padded = np.pad(self.weights, ((0, 0), (0, len(new))))
-        self.weights = np.vstack([padded, surpluses @ self.basis.T])
+        self.weights = np.vstack([padded, np.hstack([known, surpluses @ new.T])])
 
 
 class _SparseGrid:
@@ -140,7 +162,7 @@ class _SparseGrid:
     def refine(self) -> None:
         """Follow the largest surplus, along single parameters first, since that is cheap."""
         while not self.stuck and self.count < _TOO_MANY:
-            target = _TARGET if self.count < _MANY else 1e-8
+            target = _TARGET if self.count < _MANY else _ROUGH_TARGET
             waiting = [b for b in self.open if self.sizes[b] > target]
             if not waiting:
                 break
@@ -237,12 +259,16 @@ class _SparseGrid:
                     series = _basis(self._top_level(indices.max()))
                     values = chebyshev.chebvander(where[:, parameters.index(k)], len(series) - 1)
                     known *= values @ series[:, indices]
-                surpluses[:, group.support] -= (known @ group.weights) @ group.basis
+                explained = (known @ group.weights) @ group.basis
+                for surplus, row in zip(surpluses, explained, strict=True):
+                    surplus[group.support] -= row  # row by row is much faster in NumPy
         self.count += len(nodes)
         self.sizes[block] = largest(surpluses)
         self.open.add(block)
         if self.sizes[block] > _NOISE:
-            self.groups.setdefault(parameters, _Surpluses()).add(nodes, surpluses)
+            # Directions far below what the search still follows would only add terms.
+            negligible = _NOISE if self.count < _MANY else _ROUGH_TARGET / 100
+            self.groups.setdefault(parameters, _Surpluses()).add(nodes, surpluses, negligible)
 
     @staticmethod
     def _top_level(node: int) -> int:

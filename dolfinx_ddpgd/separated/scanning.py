@@ -4,6 +4,7 @@ Adaptive sampling stops once a few fresh samples agree. That misses a narrow pea
 the small end of a vector that spans many decades without a correct digit.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -90,22 +91,28 @@ def separate_and_scan(
     return min((t for t in tries if t[1].error <= least), key=lambda t: t[2].error)
 
 
-def _scan(
-    sample: Sampler, separated: Separated, box: Box, scale_of: Scale, known: Array
-) -> tuple[Miss, Miss]:
-    """All parameters move at once, so the cost does not grow with their number."""
+def scan_points(box: Box) -> Array:
+    """Points all along each range. All parameters move at once, so their number costs nothing."""
     rng = np.random.default_rng(11)
-    top = np.max([scale_of(separated(point[None])[0]) for point in box.sample(rng, 16)], axis=0)
     # No point is at a round fraction of a range, where a vector might vanish but for round-off.
     fractions = (rng.random((_POINTS, len(box.names))).argsort(axis=0) + 0.3819660) / _POINTS
     points = box.at(fractions, by_decades=True)
     if any(map(spans_decades, box.parameters)):
         evenly = [spread(p, f, False) for p, f in zip(box.parameters, fractions.T, strict=True)]
         points = np.vstack([points, np.column_stack(evenly)])
+    return points
+
+
+def _scan(
+    sample: Sampler, separated: Separated, box: Box, scale_of: Scale, known: Array
+) -> tuple[Miss, Miss]:
+    typical = box.sample(np.random.default_rng(11), 16)
+    top = functools.reduce(np.maximum, map(scale_of, separated.one_by_one(typical)))
+    points = np.vstack([scan_points(box), known])
     plain, strict, wide_of = [], [], floored(scale_of, top)
-    for point in [*points, known]:
+    for point, approximate in zip(points, separated.one_by_one(points), strict=True):
         exact = sample(point)
-        gap, own, wide = np.abs(separated(point[None])[0] - exact), scale_of(exact), wide_of(exact)
+        gap, own, wide = np.abs(approximate - exact), scale_of(exact), wide_of(exact)
         plain.append(Miss(largest(gap / wide), point, largest(own / wide)))
         strict.append(Miss(largest(gap / np.where(own > 1e-280, own, wide)), point))
     return max(plain, key=lambda miss: miss.error), max(strict[:-1], key=lambda miss: miss.error)

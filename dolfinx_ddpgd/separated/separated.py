@@ -1,13 +1,13 @@
 """A vector that depends on the parameters, as a sum of fixed vectors times scalar functions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
-from ..base.arrays import Array, Sparse
+from ..base.arrays import Array, Sparse, sparse_row
 from .coefficients import Coefficients, Product
 
 
@@ -27,7 +27,7 @@ class Separated:
     def term(cls, arity: int, vector: Array, product: Product = ()) -> "Separated":
         """One vector times one product of factors."""
         coefficients = Coefficients.of(arity, [product], np.ones((1, 1)))
-        return cls(coefficients, Sparse(vector[None])).pruned()
+        return cls(coefficients, sparse_row(vector)).pruned()
 
     @classmethod
     def sum(cls, arity: int, size: int, many: Sequence["Separated"]) -> "Separated":
@@ -40,7 +40,13 @@ class Separated:
 
     def __call__(self, values: Array) -> Array:
         """The vector at ``(n, P)`` parameter values, shape ``(n, size)``."""
-        return self.coefficients(values) @ self.vectors
+        return self.coefficients(values) @ self.fastest
+
+    def one_by_one(self, values: Array) -> Iterator[Array]:
+        """The vector at each of many points, without holding them all."""
+        size = self.vectors.shape[1]
+        for some in np.array_split(values, min(1 + len(values) * size // 2_000_000, len(values))):
+            yield from self(some)
 
     def times(self, factor: Coefficients) -> "Separated":
         """This times a single scalar function."""
@@ -48,21 +54,39 @@ class Separated:
 
     def entries(self, kept: Array, families: bool = False) -> "Separated":
         """Only these entries, and only the terms, or families of terms, that reach them."""
-        return Separated(self.coefficients, self.by_entry[:, kept].tocsr()).pruned(families)
+        few = 4 * len(kept) < self.vectors.shape[1]
+        vectors = self.by_entry[:, kept].tocsr() if few else self.vectors[:, kept]
+        return Separated(self.coefficients, vectors).pruned(families)
+
+    def columns(self, kept: Array) -> Array | Sparse:
+        """These entries of every term, in the form that multiplies fastest."""
+        if isinstance(self.fastest, np.ndarray):
+            return self.fastest[:, kept]
+        return self.by_entry[:, kept].tocsr()
 
     def pruned(self, families: bool = False) -> "Separated":
         """Without the terms that are zero; with ``families``, only if their whole family is."""
-        vectors = self.vectors.copy()
-        vectors.eliminate_zeros()
+        vectors = self.vectors
+        if not vectors.data.all():
+            vectors = vectors.copy()
+            vectors.eliminate_zeros()
         kept = np.flatnonzero(np.diff(vectors.indptr))
         if families and len(kept):
             labels = self.coefficients.families
             kept = np.flatnonzero(np.isin(labels, labels[kept]))
-        return Separated(self.coefficients.terms(kept), vectors[kept])
+        vectors = vectors if len(kept) == len(self) else vectors[kept]
+        return Separated(self.coefficients.terms(kept), vectors)
 
     def taking(self, parameters: Array) -> "Separated":
         """As a function of these parameters only."""
         return Separated(self.coefficients.taking(parameters), self.vectors)
+
+    @cached_property
+    def fastest(self) -> Array | Sparse:
+        """The vectors in the form that multiplies fastest: dense if they are many and full."""
+        terms, size = self.vectors.shape
+        full = terms > 8 and 2 * self.vectors.nnz > terms * size
+        return self.vectors.toarray() if full else self.vectors
 
     @cached_property
     def by_entry(self) -> scipy.sparse.csc_matrix:

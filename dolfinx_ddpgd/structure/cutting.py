@@ -153,24 +153,16 @@ def _structure(
             sources.append(q)
             weights = selection(local[interface[positions]], parts[q].solver.dofs.size)
             restrictions.append(Restriction(positions, weights))
-    count, most = len(parts), max(map(len, slots))
-    layout = Layout(
-        tuple(names),
-        np.arange(count),
-        np.tile(np.eye(grid.dim), (count, 1, 1)),
-        np.zeros((count, grid.dim)),
-        np.array([np.pad(used, (0, most - len(used))) for used in slots]),
-        np.zeros(0),
-        np.zeros((0, 2), np.int64),
-        np.zeros(0),
-    )
+    most = max(map(len, slots))
+    padded = np.array([np.pad(used, (0, most - len(used))) for used in slots])
+    layout = Layout.in_place(tuple(names), grid.dim, padded)
     links = Links(
         np.array(targets, np.int64),
         np.array(sources, np.int64),
         np.arange(len(targets)),
         tuple(restrictions),
     )
-    whole = Whole(grid, outputs, dof_owner, local)
+    whole = Whole(grid, outputs, dof_owner, local, None)
     return Structure(equations.parameters, tuple(parts), layout, links, whole, 0.0)
 
 

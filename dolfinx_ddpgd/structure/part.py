@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
-from ..base.arrays import Array, Sparse, checksum
+from ..base.arrays import Array, Sparse, checksum, equal_supports, grouped
 from ..geometry.grid import Grid
 from ..geometry.rigid import free_motions
 from ..local.full_order import FullOrder
@@ -77,19 +78,12 @@ class Body:
         """Describe a system whose dofs lie on ``grid``."""
         dofs = system.dofs
         motions = free_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
-        scale = np.abs(system.operator.coefficients(dofs.box.centre)[0] @ system.diagonals)
+        diagonals = system.interior.diagonals
+        scale = np.abs(system.operator.coefficients(dofs.box.centre)[0] @ diagonals)
         scale = np.where(scale > 0, scale, scale.max(initial=1e-300))
-        forces = [
-            (a @ motions[dofs.free] - b @ motions[dofs.interface]) / scale[:, None]
-            for a, b in zip(system.interior_terms, system.trace_terms, strict=True)
-        ]
-        count = motions.shape[1]
-        packed = np.linalg.qr(np.hstack([np.zeros((len(scale), 0)), *forces]), "r")
-        packed = np.pad(packed, ((0, max(count - len(packed), 0)), (0, 0)))
-        by_term = packed.reshape(len(packed), len(forces), count).transpose(1, 0, 2)
-        vectors = Sparse(by_term.reshape(len(forces), len(packed) * count))
-        restraint = Separated(system.operator.coefficients, vectors)
-        stiffness = np.linalg.norm(system.diagonals / scale, axis=1)
+        forces = _compressed_forces(system, motions, scale)
+        restraint = Separated(system.operator.coefficients, Sparse(forces))
+        stiffness = np.sqrt(diagonals.power(2) @ scale**-2.0)
         return cls(label, grid, tuple(ports), tuple(ports.values()), outputs, restraint, stiffness)
 
     def unheld_motions(self) -> Array:
@@ -101,6 +95,27 @@ class Body:
             np.vstack([forces.reshape(-1, count), np.zeros((count, count))])
         )
         return axes[sizes < 1e-14] @ motions.reshape(-1, count).T
+
+
+def _compressed_forces(system: SeparatedSystem, motions: Array, scale: Array) -> Array:
+    """Each term's forces on the motions, in few rows that give any sum of terms its true norm."""
+    dofs, terms, count = system.dofs, len(system.operator), motions.shape[1]
+    inside, outside = motions[dofs.free], motions[dofs.interface]
+    by_term = [Sparse((len(scale), 0))]
+    for a, b in zip(system.interior_terms, system.trace_terms, strict=True):
+        by_term.append(Sparse((a @ inside - b @ outside) / scale[:, None]))
+    forces = scipy.sparse.hstack(by_term, "csr")
+    # Rows that the same terms reach are compressed together: with many materials, those are few.
+    reached = Sparse(system.interior.diagonals.T)
+    triangles = [np.zeros((count, terms * count))]
+    for _, rows in grouped(equal_supports(reached)):
+        block = forces[rows]
+        columns = np.flatnonzero(np.bincount(block.indices, minlength=1))
+        triangles.append(np.zeros((min(len(rows), len(columns)), terms * count)))
+        triangles[-1][:, columns] = np.linalg.qr(block[:, columns].toarray(), "r")
+    packed = np.linalg.qr(np.vstack(triangles), "r")
+    by_row = packed.reshape(len(packed), terms, count)
+    return by_row.transpose(1, 0, 2).reshape(terms, len(packed) * count)
 
 
 def centred(grid: Grid, points: Array) -> Array:
@@ -123,6 +138,11 @@ class Part:
     solver: LocalSolver
     report: Report | None = None
     note: str = ""
+
+    @property
+    def collocated(self) -> bool:
+        """Whether one of the paper's methods trained it."""
+        return self.report is not None and self.report.method in ("nodal", "clustered")
 
     @cached_property
     def interface_nodes(self) -> Array:

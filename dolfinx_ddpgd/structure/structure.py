@@ -36,6 +36,14 @@ class Layout:
     fixed: Array
     fixed_values: Array
 
+    @classmethod
+    def in_place(cls, names: tuple[str, ...], dim: int, slots: Array) -> "Layout":
+        """Each part once, where it lies, with nothing frozen or fixed."""
+        count = len(names)
+        unturned, unmoved = np.tile(np.eye(dim), (count, 1, 1)), np.zeros((count, dim))
+        none_fixed = np.zeros((0, 2), np.int64), np.zeros(0)
+        return cls(names, np.arange(count), unturned, unmoved, slots, np.zeros(0), *none_fixed)
+
     def place(self, placements: Array | int, points: Array) -> Array:
         """Local ``(..., n, gdim)`` points in the model's coordinates."""
         turned = points @ np.swapaxes(self.rotation[placements], -1, -2)
@@ -77,6 +85,36 @@ class Links:
 
 
 @dataclass(frozen=True, eq=False)
+class Regions:
+    """The regions of a mesh that are to meet at ports.
+
+    Attributes:
+        labels: The region of each cell.
+        demanded: Whether the user asked for ports, with ``overlap=0``.
+    """
+
+    labels: Array
+    demanded: bool
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What training a model took, and what it saves, in seconds on the machine that trained it.
+
+    Attributes:
+        training: Of ``train``.
+        online: Of one solve.
+        monolithic: Of one solve of the whole problem at full order.
+        measured: Whether that was measured, and not estimated from the problem's size.
+    """
+
+    training: float
+    online: float
+    monolithic: float
+    measured: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Whole:
     """The one mesh that a decomposed model was cut from.
 
@@ -85,12 +123,14 @@ class Whole:
         outputs: The problem's outputs. Each part holds its share of the terms.
         part: For each dof, the part that owns it.
         dof: Its number there.
+        regions: If the problem is one part, to be trained with ports: its regions.
     """
 
     grid: Grid
     outputs: Outputs
     part: Array
     dof: Array
+    regions: Regions | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +144,7 @@ class Structure:
         links: The neighbours.
         whole: For a decomposed model, its one mesh.
         tol: What ``Model.train`` was asked for, or 0.
+        timing: What ``Model.train`` measured, if it made this model.
     """
 
     parameters: tuple[Parameter, ...]
@@ -112,6 +153,7 @@ class Structure:
     links: Links
     whole: Whole | None
     tol: float
+    timing: Timing | None = None
 
     @cached_property
     def box(self) -> Box:
@@ -134,6 +176,11 @@ class Structure:
     def widths(self) -> Array:
         """The number of interface dofs of each placement."""
         return np.array([len(p.solver.dofs.interface) for p in self.parts])[self.layout.part]
+
+    @property
+    def regions(self) -> Regions | None:
+        """Those of a problem in one piece."""
+        return None if self.whole is None else self.whole.regions
 
     @property
     def dim(self) -> int:

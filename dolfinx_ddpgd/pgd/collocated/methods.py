@@ -22,6 +22,7 @@ from ...parameters import (
     spans_decades,
     whole_number,
 )
+from ...separated.sampling import without_formulas
 from .greedy import Tensor, compress, enrich
 from .modes import CollocatedModes
 
@@ -115,9 +116,11 @@ def train_collocated(
     bar.reset(len(problems))
     solved = []
     with together(comm):
-        factorisation = Factorisation(system, options, watchful=True)
+        terms = (without_formulas(s, system.dofs.box) for s in (system.operator, system.load))
+        separable = SeparatedSystem(system.dofs, system.indptr, system.indices, *terms)
+        factorisation = Factorisation(separable, options, watchful=True)
         check_corners(factorisation)
-        operator = system.operator.coefficients.on_grids(grids)
+        operator = separable.operator.coefficients.on_grids(grids)
         for cluster in problems[comm.rank :: comm.size]:
             solved.append(_solve(factorisation, grids, operator, cluster, active, method))
             bar.update(comm.size)

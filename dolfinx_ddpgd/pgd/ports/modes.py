@@ -1,0 +1,168 @@
+"""The trained model with ports: its modes, and the fields and functionals that they give."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...base.arrays import Array, Sparse, join, offsets
+from ...local.factorisation import SingularError
+from ...local.protocol import Response
+from ...local.responses import Stacked
+from ...local.system import Dofs
+from .reduced import ReducedMatrix, ReducedSystem, SingularReducedMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class RegionModes:
+    """The reduced basis on the dofs that one region owns.
+
+    Attributes:
+        dofs: Those dofs, by their places among the free ones.
+        unknowns: The unknown of each mode: the ports' and the interior's, the spare ones last.
+        modes: ``(unknowns, dofs)``.
+    """
+
+    dofs: Array
+    unknowns: Array
+    modes: Array
+
+    def restricted(self, kept: Array) -> "RegionModes":
+        """For those unknowns alone for which ``kept`` is true. They must come first here."""
+        count = int(kept[self.unknowns].sum())
+        number = np.cumsum(kept) - 1
+        return RegionModes(self.dofs, number[self.unknowns[:count]], self.modes[:count])
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Parameter values ``(n, P)``, and the reduced system's solution at each."""
+
+    values: Array
+    unknowns: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PortModes:
+    """The surrogate of a whole problem, which has no interface. See ``LocalSolver``.
+
+    Attributes:
+        dofs: The split of the degrees of freedom.
+        regions: The modes.
+        with_spares: The reduced system of all of them.
+        working: For each of its unknowns, whether a solve uses it. The others are spare, and
+            serve to estimate errors.
+    """
+
+    dofs: Dofs
+    regions: tuple[RegionModes, ...]
+    with_spares: ReducedSystem
+    working: Array
+    linear = True
+
+    @cached_property
+    def system(self) -> ReducedSystem:
+        """The reduced system that a solve uses."""
+        return self.with_spares.restricted(self.working)
+
+    @cached_property
+    def basis(self) -> list[RegionModes]:
+        """The modes that a solve uses."""
+        return [region.restricted(self.working) for region in self.regions]
+
+    def matrix(self, theta: Array, point: Array) -> ReducedMatrix:
+        """The reduced matrix, for the coefficients at ``point``."""
+        try:
+            return self.system.matrix(theta)
+        except SingularReducedMatrix:
+            raise SingularError(
+                f"the operator is singular, or no longer positive, at "
+                f"{self.dofs.box.describe(point)}; narrow the ranges, and train again"
+            ) from None
+
+    def state(self, values: Array) -> State:
+        system = self.system
+        unknowns = system.rhs(system.load.coefficients(values))
+        for p, theta in enumerate(system.operator.coefficients(values)):
+            unknowns[p] = self.matrix(theta, values[p]).solve(unknowns[p])
+        return State(values, unknowns)
+
+    def view(self, rows: Sparse, count: int = 1, often: bool = False) -> "_View":
+        return _View(self, rows)
+
+    def refined(self) -> "PortModes":
+        return replace(self, working=np.ones_like(self.working))
+
+    def check(self, traces: Array) -> None:
+        """There are no interface values."""
+
+    @cached_property
+    def order(self) -> Array:
+        """The free dofs, region by region."""
+        return self.dofs.free[join(region.dofs for region in self.regions)]
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each region's place in ``order``."""
+        ends = offsets([len(region.dofs) for region in self.regions]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    def projected(self, rows: Sparse) -> Array:
+        """Functionals of the free dofs in ``order``, as functionals of the unknowns."""
+        by_dof, dense = rows.tocsc(), np.zeros((rows.shape[0], self.system.size))
+        for region, span in zip(self.basis, self.spans, strict=True):
+            share = by_dof[:, span]
+            read = np.flatnonzero(np.diff(share.indptr))
+            dense[:, region.unknowns] += share[:, read] @ region.modes[:, read].T
+        return dense
+
+
+class _View:
+    def __init__(self, solver: PortModes, rows: Sparse) -> None:
+        self._solver, self._free = solver, rows[:, solver.order]
+        self._dirichlet = solver.dofs.dirichlet.coefficients
+        self._boundary = Sparse(rows @ solver.dofs.dirichlet.vectors.T)
+        self._projected = self._picked = None
+        # A few functionals are projected once. Many are cheaper to read from the whole field.
+        if 2 * rows.shape[0] * solver.system.size <= sum(r.modes.size for r in solver.basis):
+            self._projected = solver.projected(self._free)
+        elif np.diff(self._free.indptr).max(initial=0) <= 1 and (self._free.data == 1).all():
+            self._picked = np.full(rows.shape[0], len(solver.order))  # a last entry that is zero
+            self._picked[np.diff(self._free.indptr) > 0] = self._free.indices
+
+    def bind(self, state: State) -> Response:
+        data = np.array([self._of_modes(unknowns) for unknowns in state.unknowns])
+        if self._boundary.nnz:
+            data += (self._boundary @ self._dirichlet(state.values).T).T
+        return Stacked(np.zeros((*data.shape, 0)), data)
+
+    def _of_modes(self, unknowns: Array) -> Array:
+        if self._projected is not None:
+            return self._projected @ unknowns
+        solver = self._solver
+        field = np.empty(len(solver.order) + 1)
+        field[-1] = 0
+        for region, span in zip(solver.basis, solver.spans, strict=True):
+            np.matmul(unknowns[region.unknowns], region.modes, out=field[span])
+        return self._free @ field[:-1] if self._picked is None else field.take(self._picked)
+
+    def matrices(self, state: State, members: slice, out: Array) -> None:
+        """Without interface dofs they are empty."""
+
+    def sensitivity(self, state: State, traces: Array, cotangent: Array) -> Array:
+        system = self._solver.system
+        theta = system.operator.coefficients(state.values)
+        by_theta, by_load = np.zeros(theta.shape), np.zeros((len(theta), len(system.load)))
+        if self._projected is not None:
+            seeds = cotangent @ self._projected
+        else:
+            seeds = self._solver.projected(Sparse(cotangent) @ self._free)
+        for p in np.flatnonzero(seeds.any(axis=1)).tolist():
+            adjoint = self._solver.matrix(theta[p], state.values[p]).solve(seeds[p], transpose=True)
+            by_load[p] = system.load_terms @ adjoint
+            by_theta[p] = -system.energies(adjoint, state.unknowns[p])
+        return (
+            system.operator.coefficients.pull_back(state.values, by_theta)
+            + system.load.coefficients.pull_back(state.values, by_load)
+            + self._dirichlet.pull_back(state.values, cotangent @ self._boundary)
+        )

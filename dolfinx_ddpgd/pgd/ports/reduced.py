@@ -1,0 +1,266 @@
+"""The Galerkin system of the port and interior modes, and its direct solve."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ...base.arrays import Array, Sparse
+from ...separated.separated import Separated
+
+# LAPACK's banded routines are the faster ones if the band is narrower than this share of the size.
+_NARROW = 0.3
+
+
+class SingularReducedMatrix(ArithmeticError):
+    """The reduced matrix has no factorisation at some parameter values."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSystem:
+    """``sum_q theta_q V^T A_q V x = sum_r beta_r V^T b_r``, for the reduced basis V.
+
+    Attributes:
+        rows: The row of each entry of the matrix.
+        columns: Its column.
+        operator: The entries.
+        load: The right-hand side.
+        definite: Whether the matrix is symmetric and positive definite. If so, only its lower
+            triangle is held.
+    """
+
+    rows: Array
+    columns: Array
+    operator: Separated
+    load: Separated
+    definite: bool
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return int(self.load.vectors.shape[1])
+
+    @cached_property
+    def band(self) -> int:
+        """How far from the diagonal entries lie."""
+        return int(np.abs(self.rows - self.columns).max(initial=0))
+
+    @cached_property
+    def banded(self) -> bool:
+        """Whether the matrix is stored by diagonals."""
+        return 0 < self.band < _NARROW * self.size
+
+    @property
+    def flops(self) -> float:
+        """Those of assembling and factorising the matrix once, roughly."""
+        width = self.band if self.banded else self.size / 2
+        return self.size * width**2 * (1 if self.definite else 4) + 10 * self.operator.vectors.nnz
+
+    def matrix(self, theta: Array) -> "ReducedMatrix":
+        """The matrix for these coefficients, factorised."""
+        if len(theta) == 1 and theta[0] > 0:
+            return self._only_term.scaled(theta[0])
+        return self._assembled(theta)
+
+    def rhs(self, beta: Array) -> Array:
+        """The right-hand side for these coefficients."""
+        return beta @ self.load_terms
+
+    def solve(self, points: Array) -> tuple[Array, Array]:
+        """The unknowns at each of some points, and the sign of the matrix's determinant there.
+
+        Where the matrix cannot be factorised, both are zero.
+        """
+        unknowns, signs = self.rhs(self.load.coefficients(points)), np.zeros(len(points))
+        for i, theta in enumerate(self.operator.coefficients(points)):
+            try:
+                matrix = self.matrix(theta)
+            except SingularReducedMatrix:
+                unknowns[i] = 0
+            else:
+                unknowns[i], signs[i] = matrix.solve(unknowns[i]), matrix.sign()
+        return unknowns, signs
+
+    def energies(self, test: Array, trial: Array) -> Array:
+        """``test^T (V^T A_q V) trial`` for each q."""
+        products = test[self.rows] * trial[self.columns]
+        if self.definite:
+            products += (self.rows != self.columns) * test[self.columns] * trial[self.rows]
+        return products @ self._entries
+
+    def restricted(self, kept: Array) -> "ReducedSystem":
+        """The system of those unknowns alone for which ``kept`` is true."""
+        number = np.cumsum(kept) - 1
+        entries = np.flatnonzero(kept[self.rows] & kept[self.columns])
+        load = Separated(
+            self.load.coefficients, self.load.vectors[:, np.flatnonzero(kept)]
+        ).pruned()
+        return ReducedSystem(
+            number[self.rows[entries]],
+            number[self.columns[entries]],
+            Separated(self.operator.coefficients, self.operator.vectors[:, entries]),
+            load,
+            self.definite,
+        )
+
+    def with_few_load_terms(self) -> "ReducedSystem":
+        """The same system. A load of more terms than unknowns gets one term for each unknown."""
+        if len(self.load) <= self.size:
+            return self
+        old = self.load.coefficients
+        coefficients = replace(old, weights=old.weights @ self.load_terms)
+        return replace(self, load=Separated(coefficients, Sparse(np.eye(self.size))))
+
+    @cached_property
+    def load_terms(self) -> Array:
+        """The ``V^T b_r``."""
+        return self.load.vectors.toarray()
+
+    @cached_property
+    def _only_term(self) -> "ReducedMatrix":
+        return self._assembled(np.ones(1))
+
+    def _assembled(self, theta: Array) -> "ReducedMatrix":
+        height, places = self._storage
+        stored = np.zeros(height * self.size)
+        stored[places] = self._entries @ theta
+        kind = _KINDS[self.definite, self.banded] if self.size else _Empty
+        return kind(stored.reshape(self.size, height).T, self.band)
+
+    @cached_property
+    def _entries(self) -> Array | Sparse:
+        """``(entries, Q)``; dense if at least a fifth is filled, since that is then faster."""
+        vectors = self.operator.vectors
+        filled = 5 * vectors.nnz > vectors.shape[0] * vectors.shape[1]
+        return vectors.toarray().T if filled else vectors.T
+
+    @cached_property
+    def _storage(self) -> tuple[int, Array]:
+        """The height of the array that LAPACK wants, and each entry's place in it, by columns."""
+        if not self.banded:
+            return self.size, self.rows + self.size * self.columns
+        above = 0 if self.definite else 2 * self.band  # half of that is room for pivoting
+        height = above + self.band + 1
+        return height, above + self.rows - self.columns + height * self.columns
+
+
+class ReducedMatrix:
+    """The reduced matrix at one point, with its factors. It never changes."""
+
+    def __init__(self, stored: Array, band: int) -> None:
+        self._stored, self._band = stored, band
+        self._factors, *self._pivots, failed = self._factorised()
+        if failed:
+            raise SingularReducedMatrix
+
+    def _factorised(self) -> tuple[Array, ...]:
+        raise NotImplementedError
+
+    def multiply(self, vector: Array) -> Array:
+        """The matrix times a vector."""
+        raise NotImplementedError
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """The inverse, or its transpose, times a vector."""
+        raise NotImplementedError
+
+    def sign(self) -> float:
+        """That of the determinant."""
+        return 1.0
+
+    def scaled(self, factor: float) -> "ReducedMatrix":
+        """This times a positive number."""
+        return _Scaled(self, factor)
+
+    def _sign_of(self, diagonal: Array) -> float:
+        swaps = (self._pivots[0] != np.arange(len(diagonal))).sum()
+        return (-1.0) ** (swaps + (diagonal < 0).sum())
+
+
+class _Cholesky(ReducedMatrix):
+    def _factorised(self) -> tuple[Array, ...]:
+        return lapack.dpotrf(self._stored, lower=1, clean=0)
+
+    def multiply(self, vector: Array) -> Array:
+        return blas.dsymv(1.0, self._stored, vector, lower=1)
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        # Two calls of BLAS are faster than LAPACK's one, which expects many right-hand sides.
+        half = blas.dtrsv(self._factors, rhs, lower=1)
+        return blas.dtrsv(self._factors, half, lower=1, trans=1)
+
+
+class _BandedCholesky(ReducedMatrix):
+    def _factorised(self) -> tuple[Array, ...]:
+        return lapack.dpbtrf(self._stored, lower=1)
+
+    def multiply(self, vector: Array) -> Array:
+        return blas.dsbmv(self._band, 1.0, self._stored, vector, lower=1)
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        return lapack.dpbtrs(self._factors, rhs, lower=1)[0]
+
+
+class _LU(ReducedMatrix):
+    def _factorised(self) -> tuple[Array, ...]:
+        return lapack.dgetrf(self._stored)
+
+    def multiply(self, vector: Array) -> Array:
+        return self._stored @ vector
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        return lapack.dgetrs(self._factors, self._pivots[0], rhs, trans=int(transpose))[0]
+
+    def sign(self) -> float:
+        return self._sign_of(self._factors.diagonal())
+
+
+class _BandedLU(ReducedMatrix):
+    def _factorised(self) -> tuple[Array, ...]:
+        return lapack.dgbtrf(self._stored, self._band, self._band)
+
+    def multiply(self, vector: Array) -> Array:
+        size = len(vector)
+        return blas.dgbmv(size, size, self._band, 2 * self._band, 1.0, self._stored, vector)
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        band, pivots = self._band, self._pivots[0]
+        return lapack.dgbtrs(self._factors, band, band, rhs, pivots, trans=int(transpose))[0]
+
+    def sign(self) -> float:
+        return self._sign_of(self._factors[2 * self._band])
+
+
+class _Scaled(ReducedMatrix):
+    """An operator of one term is factorised once, for all parameter values."""
+
+    def __init__(self, matrix: ReducedMatrix, factor: float) -> None:
+        self._matrix, self._factor = matrix, factor
+
+    def multiply(self, vector: Array) -> Array:
+        return self._factor * self._matrix.multiply(vector)
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        return self._matrix.solve(rhs, transpose) / self._factor
+
+    def sign(self) -> float:
+        return self._matrix.sign()
+
+
+class _Empty(ReducedMatrix):
+    """A problem without loads has no modes."""
+
+    def __init__(self, stored: Array, band: int) -> None:
+        pass
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        return rhs
+
+
+_KINDS: dict[tuple[bool, bool], type[ReducedMatrix]] = {
+    (True, False): _Cholesky,
+    (True, True): _BandedCholesky,
+    (False, False): _LU,
+    (False, True): _BandedLU,
+}

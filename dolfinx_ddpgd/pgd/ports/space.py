@@ -1,0 +1,244 @@
+"""The reduced basis while it grows, with the operator's terms projected on it as they come."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ...base.arrays import Array, Sparse, from_entries, join, offsets
+from ...base.pod import new_directions
+from ...local.system import SeparatedSystem
+from ...separated.separated import Separated
+from .reduced import ReducedSystem
+from .regions import Partition, Region
+
+# Solves with the interiors of all regions at once, for right-hand sides over all free dofs.
+InteriorSolve = Callable[[Array], Array]
+
+
+class Projection(NamedTuple):
+    """A region's modes, and its share of the Galerkin system.
+
+    Attributes:
+        blocks: The block of each mode.
+        ranks: Its number within that block.
+        modes: ``(modes, region's dofs)``.
+        matrices: ``(region's terms, modes, modes)``.
+        loads: ``(R, modes)``.
+    """
+
+    blocks: Array
+    ranks: Array
+    modes: Array
+    matrices: Array
+    loads: Array
+
+
+class _RegionBasis:
+    """A region's modes: the extensions of its port modes, and its interior's own."""
+
+    def __init__(self, region: Region, system: SeparatedSystem, probes: Array) -> None:
+        self.region, self._symmetric = region, system.symmetric
+        self.blocks, self.ranks = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        self._room = np.empty((0, len(region.dofs)))
+        self.matrices = np.zeros((len(region.terms), 0, 0))
+        self._loads = system.load.columns(region.dofs[region.owned])
+        self.loads = np.zeros((len(system.load), 0))
+        self._probes = probes[:, region.dofs]
+        self.probed = np.zeros((len(region.terms), len(probes), 0))
+
+    @property
+    def modes(self) -> Array:
+        return self._room[: len(self.blocks)]
+
+    def add(self, modes: Array, blocks: Array, ranks: Array) -> None:
+        """Append modes, and project the terms on them."""
+        old, count = len(self.blocks), len(self.blocks) + len(modes)
+        if count > len(self._room):
+            room = np.empty((count + count // 2, self._room.shape[1]))
+            room[:old] = self.modes
+            self._room = room
+        self._room[old:count] = modes
+        self.blocks, self.ranks = np.append(self.blocks, blocks), np.append(self.ranks, ranks)
+        self.matrices = np.pad(self.matrices, ((0, 0), (0, len(modes)), (0, len(modes))))
+        self.probed = np.pad(self.probed, ((0, 0), (0, 0), (0, len(modes))))
+        columns = np.ascontiguousarray(modes.T)
+        for term, matrix, probed in zip(self.region.terms, self.matrices, self.probed, strict=True):
+            forces = term.matrix @ columns
+            matrix[:, old:] = self.modes[:, term.rows] @ forces
+            probed[:, old:] = self._probes[:, term.rows] @ forces
+            if self._symmetric:
+                matrix[old:, :old] = matrix[:old, old:].T
+            else:
+                matrix[old:, :old] = (self.modes[:old] @ (term.matrix.T @ columns[term.rows])).T
+        self.loads = np.hstack([self.loads, self._loads @ columns[self.region.owned]])
+
+    def remainder(self, fields: Array, port_weights: dict[int, Array]) -> Array:
+        """What the extended port modes, with these weights, leave of the fields in the interior."""
+        size = self.region.interior
+        inside = fields[:, self.region.dofs[:size]]
+        if self.region.ports:
+            weights = np.zeros((len(fields), len(self.blocks)))
+            for port in self.region.ports:
+                weights[:, self.blocks == port] = port_weights[port]
+            inside -= weights @ self.modes[:, :size]
+        return inside
+
+    def interior_modes(self) -> Array:
+        own = self.modes[self.blocks == self.region.block] if self.region.ports else self.modes
+        return own[:, : self.region.interior]
+
+
+class ReducedSpace:
+    """The span of some snapshots, taken apart by region and port.
+
+    Args:
+        system: The full-order problem.
+        partition: Its regions.
+        definite: Whether its matrix is symmetric and positive definite.
+        probes: Vectors against which residuals are tested, as rows.
+        interior_solve: With the operator at the centre of the box. One region needs none.
+    """
+
+    def __init__(
+        self,
+        system: SeparatedSystem,
+        partition: Partition,
+        definite: bool,
+        probes: Array,
+        interior_solve: InteriorSolve | None = None,
+    ) -> None:
+        self.system, self.partition, self.definite = system, partition, definite
+        self._interior_solve = interior_solve
+        self._bases = [_RegionBasis(region, system, probes) for region in partition.regions]
+        self._port_modes = {p: np.zeros((0, len(partition.blocks[p]))) for p in partition.ports}
+        self._probed_loads = system.load.fastest @ probes.T
+        self.counts = np.zeros(len(partition.blocks), np.int64)
+        self.reduced = galerkin_system(system, partition, self.projections, definite)
+
+    @property
+    def projections(self) -> list[Projection]:
+        """Those of the regions."""
+        return [Projection(b.blocks, b.ranks, b.modes, b.matrices, b.loads) for b in self._bases]
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the modes."""
+        return sum(basis.modes.nbytes for basis in self._bases)
+
+    def peaks(self, block: int, weights: Array) -> Array:
+        """The largest entry, on the block's own dofs, of some sums of its modes."""
+        if block in self._port_modes:
+            modes = self._port_modes[block]
+        else:
+            modes = next(b for b in self._bases if b.region.block == block).interior_modes()
+        return np.abs(weights @ modes).max(axis=1, initial=0.0)
+
+    def enrich(self, fields: Array, negligible: float) -> None:
+        """Add modes until they hold these fields, but for entries of size ``negligible``."""
+        added, port_weights = {}, {}
+        for port, modes in self._port_modes.items():
+            traces = fields[:, self.partition.blocks[port]]
+            added[port] = _new_directions(modes, traces, negligible)
+            self._port_modes[port] = np.vstack([modes, added[port]])
+            port_weights[port] = traces @ self._port_modes[port].T
+        if any(map(len, added.values())):
+            self._extend(added)
+        for basis in self._bases:
+            region, remainder = basis.region, basis.remainder(fields, port_weights)
+            new = _new_directions(basis.interior_modes(), remainder, negligible)
+            if len(new):
+                modes = np.pad(new, ((0, 0), (0, len(region.dofs) - region.interior)))
+                ranks = self.counts[region.block] + np.arange(len(new))
+                basis.add(modes, np.full(len(new), region.block), ranks)
+                self.counts[region.block] += len(new)
+        self.reduced = galerkin_system(self.system, self.partition, self.projections, self.definite)
+
+    def fields(self, unknowns: Array) -> Array:
+        """The free dofs' values, for rows of the reduced system's unknowns."""
+        fields, starts = np.empty((len(unknowns), self.system.shape[0])), offsets(self.counts)
+        for basis in self._bases:
+            dofs = basis.region.dofs if len(self._bases) > 1 else slice(None)
+            fields[:, dofs] = unknowns[:, starts[basis.blocks] + basis.ranks] @ basis.modes
+        return fields
+
+    def probed_residuals(self, points: Array, unknowns: Array) -> Array:
+        """The probes times the full-order residual at each point, without building any field."""
+        theta, starts = self.system.operator.coefficients(points), offsets(self.counts)
+        residuals = self.system.load.coefficients(points) @ self._probed_loads
+        for basis in self._bases:
+            own = unknowns[:, starts[basis.blocks] + basis.ranks]
+            for term, probed in zip(basis.region.terms, basis.probed, strict=True):
+                residuals -= theta[:, term.number, None] * (own @ probed.T)
+        return residuals
+
+    def _extend(self, added: dict[int, Array]) -> None:
+        """Continue new port modes into their regions, as solutions at the centre of the box.
+
+        Interiors do not touch each other, so one solve extends one mode into every region.
+        """
+        assert self._interior_solve is not None
+        theta = self.system.operator.coefficients(self.system.dofs.box.centre)[0]
+        counts = [sum(len(added[port]) for port in basis.region.ports) for basis in self._bases]
+        pushes, traces = np.zeros((max(counts), self.system.shape[0])), []
+        for basis, count in zip(self._bases, counts, strict=True):
+            region = basis.region
+            rim = scipy.linalg.block_diag(np.zeros((0, 0)), *(added[p] for p in region.ports))
+            traces.append(rim)
+            columns = np.vstack([np.zeros((region.interior, count)), rim.T])
+            forces = np.zeros(columns.shape)
+            for term in region.terms:
+                forces[term.rows] -= theta[term.number] * (term.matrix @ columns)
+            pushes[:count, region.dofs[: region.interior]] = forces[: region.interior].T
+        inside = self._interior_solve(pushes)
+        for basis, rim in zip(self._bases, traces, strict=True):
+            region = basis.region
+            if len(rim):
+                modes = np.hstack([inside[: len(rim), region.dofs[: region.interior]], rim])
+                blocks = join(np.full(len(added[p]), p) for p in region.ports)
+                ranks = join(self.counts[p] + np.arange(len(added[p])) for p in region.ports)
+                basis.add(modes, blocks, ranks)
+        for port, modes in added.items():
+            self.counts[port] += len(modes)
+
+
+def _new_directions(basis: Array, fields: Array, negligible: float) -> Array:
+    return new_directions(basis, fields - (fields @ basis.T) @ basis, negligible)
+
+
+def block_counts(partition: Partition, projections: Sequence[Projection]) -> Array:
+    """The number of modes of each block."""
+    counts = np.zeros(len(partition.blocks), np.int64)
+    for projection in projections:
+        np.maximum.at(counts, projection.blocks, projection.ranks + 1)
+    return counts
+
+
+def galerkin_system(
+    system: SeparatedSystem, partition: Partition, projections: Sequence[Projection], definite: bool
+) -> ReducedSystem:
+    """Add up the regions' shares, as finite elements are assembled."""
+    starts = offsets(block_counts(partition, projections))
+    size = int(starts[-1])
+    loads = np.zeros((len(system.load), size))
+    numbers, places, values = [], [], []
+    for region, projection in zip(partition.regions, projections, strict=True):
+        unknowns = starts[projection.blocks] + projection.ranks
+        loads[:, unknowns] += projection.loads
+        held = unknowns[:, None] >= (unknowns if definite else np.zeros_like(unknowns))
+        for term, matrix in zip(region.terms, projection.matrices, strict=True):
+            rows, columns = np.nonzero(held & (matrix != 0))
+            numbers.append(np.full(len(rows), term.number))
+            places.append(unknowns[columns] * size + unknowns[rows])
+            values.append(matrix[rows, columns])
+    pattern, entry = np.unique(join(places), return_inverse=True)
+    entries = from_entries(numbers, [entry], values, (len(system.operator), len(pattern)))
+    columns, rows = np.divmod(pattern, max(size, 1))
+    return ReducedSystem(
+        rows,
+        columns,
+        Separated(system.operator.coefficients, entries),
+        Separated(system.load.coefficients, Sparse(loads)),
+        definite,
+    )

@@ -1,0 +1,195 @@
+"""Training overlapping parts, each on its own, and sharing them out among the ranks."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, join
+from ..base.errors import ConvergenceError
+from ..base.parallel import (
+    Comm,
+    balance,
+    broadcast,
+    ranks_on_this_machine,
+    require_same,
+    together,
+)
+from ..base.petsc import MPI, Options
+from ..base.progress import progress_bar
+from ..io.checkpoint import Checkpoint
+from ..local.checks import require_memory
+from ..local.full_order import DENSE, FullOrder
+from ..local.system import SeparatedSystem
+from ..parameters import fraction
+from ..pgd.block import training as block
+from ..pgd.block.greedy import REMEDY, NotWorthwhile
+from ..pgd.collocated import methods
+from ..pgd.collocated.methods import Clustered, Nodal
+from ..structure.part import Part
+
+_HORIZON = 3000  # solves within which training a part with many parameters must pay off
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``train``, checked."""
+
+    tol: float
+    method: Nodal | Clustered | None
+    progress: bool | None
+    options: Options | None
+
+    def __post_init__(self) -> None:
+        fraction(self.tol, "tol")
+        if not isinstance(self.method, Nodal | Clustered | None):
+            raise TypeError(f"method must be None, Nodal() or Clustered(...), not {self.method!r}")
+
+
+def _system(part: Part) -> SeparatedSystem:
+    assert isinstance(part.solver, FullOrder)
+    return part.solver.system
+
+
+def require_reachable(parts: list[Part], settings: Settings, comm: Comm) -> None:
+    """Refuse ranks that disagree, and a ``tol`` below the error of separation. Collective."""
+    if comm.size > 1:
+        sums = [number for part in parts for number in part.checksums()]
+        require_same(comm, (settings.tol, settings.method), "subdomains or settings", sums)
+    for dofs in (part.solver.dofs for part in parts):
+        if settings.method is None and dofs.separation_error > settings.tol:
+            raise ConvergenceError(
+                f'"{dofs.name}" cannot reach tol={settings.tol:g}: its forms separate in parameter '
+                f'"{dofs.roughest}" only to {dofs.separation_error:.1e}; make the dependence '
+                "smoother, narrow the range, or raise tol"
+            )
+
+
+def require_trainable(parts: list[Part], settings: Settings, comm: Comm) -> None:
+    """Refuse, before any long work, training that cannot succeed. Collective."""
+    require_reachable(parts, settings, comm)
+    expected = block.expected_bytes if settings.method is None else methods.expected_bytes
+    sizes = [expected(_system(part)) for part in parts]
+    if sizes:
+        # Every rank keeps all modes, and training holds the largest part's about three times.
+        neighbours = ranks_on_this_machine(comm)
+        with together(comm):
+            name = parts[int(np.argmax(sizes))].solver.dofs.name
+            what = f'"{name}"' + f" and {len(parts) - 1} other parts" * (len(parts) > 1)
+            remedy = REMEDY + ", or run fewer ranks on a machine" * (neighbours > 1)
+            require_memory(neighbours * (sum(sizes) + 2 * max(sizes)), what, remedy)
+
+
+def train_part(part: Part, settings: Settings, comm: Comm, optional: bool = False) -> Part:
+    """A part's surrogate. Collective.
+
+    With ``optional``, a part that is not worth training comes back as it is, with a note.
+    """
+    system, label = _system(part), f"training {part.solver.dofs.name}"
+    if settings.method is not None:
+        with progress_bar(settings.progress, comm, label, "problems") as bar:
+            ports = _ordered_ports(part)
+            trained = methods.train_collocated(
+                system,
+                settings.method,
+                ports,
+                part.body.unheld_motions(),
+                comm,
+                settings.options,
+                bar,
+            )
+        return Part(part.body, *trained)
+    most = _affordable_modes(system) if optional else None
+    try:
+        if most == 0:
+            raise NotWorthwhile
+        with progress_bar(settings.progress, comm, label, "modes") as bar:
+            return Part(
+                part.body,
+                *block.train_block(system, settings.tol, comm, settings.options, bar, most),
+            )
+    except NotWorthwhile:
+        count = len(system.operator.coefficients.used)
+        return replace(
+            part, note=f"with {count} parameters, training would cost more than it saves"
+        )
+
+
+def _ordered_ports(part: Part) -> list[Array]:
+    """Each interface's dofs in the order of their coordinates; a shared dof is listed once."""
+    points = np.rint(1e9 * part.interface_points / part.body.grid.extent)
+    ports: list[Array] = []
+    for port in part.body.ports:
+        port = np.setdiff1d(port, join(ports))
+        ports.append(port[np.lexsort(points[port].T)])
+    return ports
+
+
+def surely_trained(part: Part) -> bool:
+    """Whether a part of a cut mesh is worth training however many modes it needs."""
+    return _affordable_modes(_system(part)) is None
+
+
+def _affordable_modes(system: SeparatedSystem) -> int | None:
+    """The most modes with which training pays off, by a rough model of times; None for any.
+
+    The model is fixed, not measured, so that every rank and every run decides alike.
+    """
+    parameters, (size, width) = len(system.operator.coefficients.used), system.shape
+    if parameters <= 2 or len(system.operator) == 1:
+        return None
+    if size <= DENSE or parameters > 6:
+        return 0
+    solve = 5e-9 * len(system.indices) * (size / 2000) ** 0.25
+    modes = np.arange(1, 400)
+    training = (
+        modes * (width + 20) * solve + modes**2 * (len(system.operator) + 3) * size * width * 2e-10
+    )
+    saving = 40 * solve - modes * width**2 * 4e-10
+    return int(((training < _HORIZON * saving) & (8.0 * modes * size * width < 1e9)).sum())
+
+
+def train_each(
+    parts: list[Part], settings: Settings, comm: Comm, optional: bool, checkpoint: Any
+) -> list[Part]:
+    """Parts that outweigh a rank's share are trained by all ranks, the others by one each."""
+    costs = [block.expected_bytes(_system(part)) for part in parts]
+    shared = [settings.method is not None or cost * comm.size > 1.25 * sum(costs) for cost in costs]
+    owners = balance(
+        [0 if both else cost for cost, both in zip(costs, shared, strict=True)], comm.size
+    )
+    quiet = replace(settings, progress=False) if len(parts) > 8 else settings
+    done: dict[int, Part] = {}
+    with progress_bar(settings.progress, comm, "training", "parts", len(parts)) as bar:
+        for i in np.flatnonzero(shared).tolist():
+            done[i] = _resumed(parts[i], quiet, comm, optional, checkpoint)
+            bar.update()
+        mine = [i for i in range(len(parts)) if owners[i] == comm.rank and not shared[i]]
+        alone = quiet if comm.rank == 0 else replace(settings, progress=False)
+        with together(comm):
+            for i in mine:
+                done[i] = _resumed(parts[i], alone, MPI.COMM_SELF, optional, checkpoint)
+                bar.update(min(comm.size, len(parts) - bar.n))
+    for i in np.flatnonzero(np.logical_not(shared)).tolist():
+        own = done.get(i)
+        sent = None if own is None else (own.solver if own.report else None, own.report, own.note)
+        solver, report, note = broadcast(comm, sent, owners[i])
+        done[i] = Part(parts[i].body, solver or parts[i].solver, report, note)
+    return [done[i] for i in range(len(parts))]
+
+
+def _resumed(part: Part, settings: Settings, comm: Comm, optional: bool, checkpoint: Any) -> Part:
+    """Take a part from the checkpoint, or train it and leave it there. Collective."""
+    if checkpoint is None:
+        return train_part(part, settings, comm, optional)
+    wanted = settings.method or settings.tol, optional, sorted((settings.options or {}).items())
+    with together(comm):
+        kept = Checkpoint(checkpoint if comm.rank == 0 else None, part, repr(wanted))
+        found = kept.result()
+    found = broadcast(comm, found, 0)
+    if isinstance(found, Part):
+        return found
+    trained = train_part(part, settings, comm, optional)
+    with together(comm):
+        kept.finish(trained)
+    return trained
