@@ -160,16 +160,16 @@ def profile():
         # A model of its own, since the clocks stay on it.
         model = thermal.lattice({part.name: part for part in lattice(n).parts}, n)
         model.solve(draw(model, RNG))
-        engine = model._online.engine
-        operator, two_level = engine.operator, engine.preconditioner
-        states, responses = clocked(engine, "states"), clocked(operator, "bind")
-        bind, factorise = clocked(two_level, "bind"), clocked(two_level._solver, "factorise")
-        apply, precondition = clocked(operator, "apply"), clocked(two_level, "apply")
-        pairs, coarse = clocked(two_level._inverse, "apply"), clocked(two_level._solver, "solve")
+        solver = model._online.schwarz
+        operator, two_level = solver.operator, solver.preconditioner
+        states, apply = clocked(operator, "at"), clocked(operator, "restricted_changes")
+        bind, factorise = clocked(two_level, "set_up"), clocked(two_level._solver, "factorise")
+        precondition = clocked(two_level, "apply")
+        pairs, coarse = clocked(two_level._smoother, "apply"), clocked(two_level._solver, "solve")
         whole = sum(timed(model.solve, values)[0] for values in draw(model, RNG, count))
         transfers = sum(precondition) - sum(pairs + coarse)
         steps = {
-            "Parametric modes": sum(states + responses),
+            "Parametric modes": sum(states),
             "Forming the coarse matrix": sum(bind) - sum(factorise),
             "Factorising it": sum(factorise),
             "Applying the surrogates": sum(apply),
@@ -182,7 +182,7 @@ def profile():
         if n > 3:
             work = sum(
                 2 * len(r.weights) * (r.outer.size + r.inner.size)
-                for r in operator._responses
+                for r in operator.at(draw(model, RNG)).responses
                 if hasattr(r, "outer")
             )
             read = (

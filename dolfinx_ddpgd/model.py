@@ -3,9 +3,9 @@
 import os
 import warnings
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from .base.petsc import MPI, Options
 from .base.progress import progress_bar
 from .io import storage
 from .io.summary import describe_model
-from .parameters import Parameter, listed, whole_number
+from .parameters import Parameter, Values, listed, whole_number
 from .pgd.collocated.methods import Clustered, Nodal
 from .phases.offline import train_model
-from .phases.online import Online
+from .phases.online import Online, Origin
 from .phases.parts import Settings
 from .solution import Solution
 from .structure.cutting import cut
@@ -29,6 +29,9 @@ from .structure.regions import in_one_piece, material_regions
 from .structure.soundness import require_sound
 from .structure.structure import Regions, Structure
 from .subdomain import Subdomain, Surrogate
+
+if TYPE_CHECKING:
+    from .fem.types import DirichletBC, Form, MeshTags, Outputs, Targets
 
 __all__ = ["Model", "Validation", "decompose", "load"]
 
@@ -89,7 +92,7 @@ class Model:
     @property
     def output_names(self) -> tuple[str, ...]:
         """The keys of ``Solution.outputs``."""
-        return tuple(self._online.catalogue.names)
+        return tuple(self._online.output_names.names)
 
     @property
     def parts(self) -> tuple[Subdomain | Surrogate, ...]:
@@ -134,7 +137,7 @@ class Model:
                 settings = Settings(tol, method, progress, petsc_options)
             return self._of(train_model(self._online, settings, checkpoint))
 
-    def solve(self, values: Any = (), *, petsc_options: Options | None = None) -> Solution:
+    def solve(self, values: Values = (), *, petsc_options: Options | None = None) -> Solution:
         """Couple the parts at these parameter values. Collective.
 
         Args:
@@ -143,9 +146,11 @@ class Model:
                 ``{"pc_type": "none", "ksp_rtol": 1e-6}`` is the paper's plain GMRES.
         """
         with parallel_work(self._online.comm):
-            return Solution(self._online, self._read(values, False), petsc_options)
+            return Solution(
+                self._online, self._online.solve(self._read(values, False), petsc_options)
+            )
 
-    def sweep(self, samples: Any, *, progress: bool | None = None) -> dict[str, Array]:
+    def sweep(self, samples: Values, *, progress: bool | None = None) -> dict[str, Array]:
         """Each output at many parameter values. Collective: the ranks share the samples.
 
         Args:
@@ -165,7 +170,7 @@ class Model:
                 progress_bar(progress, comm, "sweep", "samples", len(samples)) as bar,
             ):
                 for values, row in zip(mine, results, strict=True):
-                    row[:] = online.all_outputs(*online.solve(values, None)[1:])
+                    row[:] = online.outputs(online.solve(values, None))
                     bar.update(min(comm.size, len(samples) - bar.n))
             return dict(zip(names, concatenated(comm, results).T.copy(), strict=True))
 
@@ -199,7 +204,7 @@ class Model:
         errors = np.zeros(len(points))
         for i, point in enumerate(points):
             solution = self.solve(point)
-            patches = self._online.atlas.patches(solution._coupled)
+            patches = self._online.field_map.patches(solution._coupled)
             nodes = np.vstack([patch.points for patch in patches])
             exact = reference.solve(solution.values).at(nodes)
             errors[i] = largest(solution.at(nodes) - exact) / (largest(exact) or 1.0)
@@ -213,10 +218,10 @@ class Model:
 
     def summary(self) -> str:
         """Every parameter, output and part, with its modes or why it is at full order."""
-        return describe_model(self._online.structure, self._online.catalogue, complete=True)
+        return describe_model(self._online.structure, self._online.output_names, complete=True)
 
     def __repr__(self) -> str:
-        return describe_model(self._online.structure, self._online.catalogue, complete=False)
+        return describe_model(self._online.structure, self._online.output_names, complete=False)
 
     def _read(self, values: Any, many: bool) -> Array:
         comm = self._online.comm
@@ -240,13 +245,13 @@ def _placements(parts: Any) -> list[Placement]:
 
 
 def decompose(
-    a: Any,
-    L: Any,
+    a: "Form",
+    L: "Form | None",
     *,
-    parts: Any = None,
-    bcs: Sequence[Any] = (),
-    parameters: Mapping[Parameter, Any] | None = None,
-    outputs: Mapping[str, Any] | None = None,
+    parts: "int | MeshTags | None" = None,
+    bcs: "Sequence[DirichletBC]" = (),
+    parameters: "Targets | None" = None,
+    outputs: "Outputs | None" = None,
     overlap: int | None = None,
 ) -> Model:
     """Cut one problem ``a(u, v) = L(v)`` into an untrained model. Collective on its mesh.
@@ -292,10 +297,12 @@ def decompose(
                 regions = Regions(labels, demanded=overlap is not None)
                 structure = in_one_piece(equations, grid, problem.outputs, regions)
             require_sound(structure)
-    return Model._of(Online(structure, comm, (space, numbering.nodes)))
+    return Model._of(Online(structure, comm, Origin(space, numbering.nodes)))
 
 
-def load(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Any:
+def load(
+    path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD
+) -> Model | Surrogate | Subdomain:
     """Read a saved ``Surrogate`` or ``Model``, on any number of ranks. Collective.
 
     Raises:

@@ -5,13 +5,16 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .base.arrays import Array
 
 __all__ = ["Parameter"]
+
+Values: TypeAlias = Mapping[str, ArrayLike] | ArrayLike  # by name, or in order
 
 # Linear interpolation on this many points is far below the paper's thresholds.
 _DEFAULT_POINTS = 2001

@@ -2,14 +2,21 @@
 
 import os
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from .base.arrays import Array
 from .base.parallel import parallel_work, together
-from .base.petsc import Options
 from .geometry.rigid import read_points
 from .parameters import listed
-from .phases.online import Online
+from .phases.online import Online, Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .fem.types import Function, FunctionSpace
 
 __all__ = ["Solution"]
 
@@ -20,9 +27,9 @@ class Solution:
     Every result is the same on every rank.
     """
 
-    def __init__(self, online: Online, values: Array, options: Options | None) -> None:
-        self._online = online
-        self._solved, self._coupled, self._outputs = online.solve(values, options)
+    def __init__(self, online: Online, result: Result) -> None:
+        self._online, self._result = online, result
+        self._solved, self._coupled = result.solved, result.coupled
 
     @property
     def iterations(self) -> int:
@@ -39,10 +46,10 @@ class Solution:
     @cached_property
     def outputs(self) -> dict[str, float]:
         """The outputs, by name."""
-        outputs = self._online.all_outputs(self._coupled, self._outputs)
-        return dict(zip(self._online.catalogue.names, outputs.tolist(), strict=True))
+        outputs = self._online.outputs(self._result)
+        return dict(zip(self._online.output_names.names, outputs.tolist(), strict=True))
 
-    def at(self, points: Any) -> Array:
+    def at(self, points: ArrayLike) -> Array:
         """The field at ``(n, gdim)`` physical points: shape ``(n,)`` or ``(n, components)``.
 
         Raises:
@@ -50,10 +57,10 @@ class Solution:
         """
         structure = self._online.structure
         points = read_points(points, structure.dim, "the points")
-        field = self._online.atlas.probe(points, self._solved.values)(self._coupled)
+        field = self._online.field_map.probe(points, self._solved.values)(self._coupled)
         return field if structure.components == 1 else field.reshape(-1, structure.components)
 
-    def function(self, V: Any) -> Any:
+    def function(self, V: "FunctionSpace") -> "Function":
         """The field as a ``fem.Function`` in a Lagrange space. Collective on its mesh.
 
         ``V`` may be on any mesh that the parts cover. The space that was decomposed gets the
@@ -67,9 +74,9 @@ class Solution:
 
         with together(self._online.comm):
             if self._online.comm.rank == 0:
-                write(path, self._online.atlas.patches(self._coupled))
+                write(path, self._online.field_map.patches(self._coupled))
 
-    def plot(self, *, ax: Any = None, component: int | None = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None, component: int | None = None) -> "Figure":
         """Draw the field with matplotlib, and return the figure.
 
         Args:
@@ -78,7 +85,7 @@ class Solution:
         """
         from .io.plotting import plot
 
-        return plot(self._online.atlas.patches(self._coupled), ax, component)
+        return plot(self._online.field_map.patches(self._coupled), ax, component)
 
     def error_estimate(self) -> float:
         """The relative max-norm error against full order, estimated. Collective.
@@ -87,15 +94,15 @@ class Solution:
         takes in what the coupling amplifies. It concerns the surrogate, not the mesh.
         """
         with parallel_work(self._online.comm):
-            return self._online.error(self._solved, self._coupled)
+            return self._online.error(self._result)
 
     def gradient(self, output: str) -> dict[str, float]:
         """An output's derivative by each parameter, from one adjoint solve. Collective."""
-        online, names = self._online, self._online.catalogue.names
+        online, names = self._online, self._online.output_names.names
         if output not in names:
             raise ValueError(f'unknown output "{output}"; the model has {listed(names)}')
         with parallel_work(online.comm):
-            gradient = online.gradient(self._solved, self._coupled, names.index(output))
+            gradient = online.gradient(self._result, names.index(output))
         return dict(zip(online.structure.box.names, gradient.tolist(), strict=True))
 
     def __repr__(self) -> str:

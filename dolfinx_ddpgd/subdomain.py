@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .base.arrays import Array, join
 from .base.errors import is_users
@@ -22,6 +23,13 @@ from .pgd.collocated.methods import Clustered, Nodal
 from .phases.parts import Settings, require_trainable, train_part
 from .structure.part import Body, Outputs, Part
 from .structure.placement import Placement, place
+
+if TYPE_CHECKING:
+    from petsc4py import PETSc
+    from scipy.sparse import spmatrix
+
+    from .fem import types
+    from .fem.types import DirichletBC, Form, Targets
 
 __all__ = ["Subdomain", "Surrogate"]
 
@@ -55,11 +63,11 @@ class _Placeable:
         self,
         *,
         name: str | None = None,
-        rotate: Any = None,
-        about: Any = None,
-        translate: Any = None,
+        rotate: ArrayLike | None = None,
+        about: ArrayLike | None = None,
+        translate: ArrayLike | None = None,
         parameters: Mapping[str, str | float] | None = None,
-        fixed: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, ArrayLike | Callable[[Array], ArrayLike]] | None = None,
     ) -> Placement:
         """This part at a place in a model. Nothing is copied.
 
@@ -103,14 +111,14 @@ class Subdomain(_Placeable):
 
     def __init__(
         self,
-        a: Any,
-        L: Any = None,
+        a: "Form",
+        L: "Form | None" = None,
         *,
-        interfaces: Mapping[str, Any],
-        bcs: Sequence[Any] = (),
-        parameters: Mapping[Parameter, Any] | None = None,
-        outputs: Mapping[str, Any] | None = None,
-        geometry: Callable[[Array, dict[str, float]], Any] | None = None,
+        interfaces: Mapping[str, ArrayLike],
+        bcs: "Sequence[DirichletBC]" = (),
+        parameters: "Targets | None" = None,
+        outputs: "types.Outputs | None" = None,
+        geometry: Callable[[Array, dict[str, float]], ArrayLike] | None = None,
         name: str | None = None,
     ) -> None:
         from .fem.entities import interface_dofs
@@ -126,26 +134,32 @@ class Subdomain(_Placeable):
                 "create it on MPI.COMM_SELF, or cut a distributed mesh with decompose"
             )
         numbering = Numbering(space, who)
-        ports = interface_dofs(interfaces, numbering, who)
+        on_interfaces = interface_dofs(interfaces, numbering, who)
         try:
             with parallel_work(MPI.COMM_SELF):
-                interface = np.unique(join(ports.values()))
+                interface = np.unique(join(on_interfaces.values()))
                 problem = export(
                     a, L, numbering, bcs, parameters, outputs, geometry, interface, who
                 )
         except Exception as error:
             self._built = _deferred(error)
         else:
-            self._built = _whole_part(name, problem.equations, problem.grid, problem.outputs, ports)
+            self._built = _whole_part(
+                name, problem.equations, problem.grid, problem.outputs, on_interfaces
+            )
 
     @classmethod
     def from_matrices(
         cls,
-        operator: Sequence[tuple[Any, Mapping[Parameter, Callable[[Array], Array]]]],
-        load: Sequence[tuple[Any, Mapping[Parameter, Callable[[Array], Array]]]] = (),
+        operator: Sequence[
+            tuple["PETSc.Mat | spmatrix", Mapping[Parameter, Callable[[Array], Array]]]
+        ],
+        load: Sequence[
+            tuple["PETSc.Vec | ArrayLike", Mapping[Parameter, Callable[[Array], Array]]]
+        ] = (),
         *,
-        points: Any,
-        interfaces: Mapping[str, Any],
+        points: ArrayLike,
+        interfaces: Mapping[str, ArrayLike],
         dirichlet: Mapping[int, float] | None = None,
         name: str | None = None,
     ) -> "Subdomain":
@@ -241,20 +255,23 @@ def _who(name: str | None) -> str:
 
 
 def _whole_part(
-    name: str | None, equations: Equations, grid: Grid, outputs: Outputs, ports: dict[str, Array]
+    name: str | None,
+    equations: Equations,
+    grid: Grid,
+    outputs: Outputs,
+    on_interfaces: dict[str, Array],
 ) -> Part:
     """The part that a problem is as a whole, given the dofs of each interface."""
     dofs = np.arange(len(equations.constrained))
-    free = np.setdiff1d(dofs[~equations.constrained], join(ports.values()))
+    free = np.setdiff1d(dofs[~equations.constrained], join(on_interfaces.values()))
     system, _ = equations.cut(name or "subdomain", dofs, free, np.arange(len(equations.parameters)))
     check_diagonal(system)
-    positions = {
-        port: np.flatnonzero(np.isin(system.dofs.interface, at)) for port, at in ports.items()
-    }
-    for port, at in positions.items():
-        if not len(at):
+    positions = {}
+    for interface, on_it in on_interfaces.items():
+        positions[interface] = np.flatnonzero(np.isin(system.dofs.interface, on_it))
+        if not len(positions[interface]):
             raise ValueError(
-                f'{_who(name)}: interface "{port}" is empty, since Dirichlet conditions hold all '
-                "its dofs; leave its facets out of the conditions"
+                f'{_who(name)}: interface "{interface}" is empty, since Dirichlet conditions hold '
+                "all its dofs; leave its facets out of the conditions"
             )
     return Part(Body.of(name or "", system, grid, positions, outputs), FullOrder(system))

@@ -67,16 +67,16 @@ class Explorer:
         self._redraw()
 
     def _redraw(self) -> None:
-        atlas, begun = self._model._online.atlas, time.perf_counter()
+        field_map, begun = self._model._online.field_map, time.perf_counter()
         try:
             solution = self._model.solve(self.values)
         except (ValueError, ConvergenceError) as error:
             self.field.set_visible(False)
             self._axes.set_title(str(error), fontsize=8, wrap=True)
             return
-        points, cells, scalar, _ = flattened(atlas.patches(solution._coupled), None)
+        points, cells, scalar, _ = flattened(field_map.patches(solution._coupled), None)
         seconds = time.perf_counter() - begun
-        if atlas.moves:
+        if field_map.moves:
             self.field.remove()
             self.field = self._axes.tripcolor(*points.T, cells, scalar, shading="gouraud")
             low, high = points.min(axis=0), points.max(axis=0)

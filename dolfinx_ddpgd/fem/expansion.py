@@ -18,8 +18,8 @@ from dolfinx import fem
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
+from ..separated.chebyshev import fit_series
 from ..separated.coefficients import Factor, JointFactor
-from ..separated.curves import fit_curve
 from ..separated.formulas import OPERATIONS, Formula
 from .targets import Targets
 
@@ -47,7 +47,7 @@ class ScalarFactor:
         for constant, k in zip(self.constants, ks, strict=True):
             label = re.sub(rf"\b{constant}\b", box.names[k].replace("\\", ""), label)
         if len(ks) == 1:
-            return Factor(ks[0], fit_curve(formula, box.parameters[ks[0]], f"{label:.80}"))
+            return Factor(ks[0], fit_series(formula, box.parameters[ks[0]], f"{label:.80}"))
         rng = np.random.default_rng(0)
         points = np.vstack([box.corners(rng, 256, np.array(ks)), box.trials(rng, 1024)])
         finite = np.isfinite(formula(*points.T[ks]))
@@ -75,7 +75,7 @@ def _name(node: Any) -> str:
     return type(node).__name__.lower()
 
 
-class Expansion:
+class FormExpansion:
     """A form as ``sum_q monomials[q] * form(selector = e_q)``.
 
     Args:

@@ -10,7 +10,7 @@ import numpy as np
 from ..base.arrays import Array, Sparse
 from ..base.errors import ConvergenceError
 from ..geometry.grid import Grid
-from ..geometry.rigid import free_motions
+from ..geometry.rigid import rigid_motions
 from ..local.factorisation import Factorisation, SingularError
 from ..local.multigrid import Multigrid
 from ..local.system import Dofs, Equations, SeparatedSystem
@@ -115,7 +115,7 @@ def _solver(system: SeparatedSystem, grid: Grid) -> Callable[[Array], Array]:
     if not len(system.operator):
         raise SingularError
     if grid.element.dim == 3 and len(system.indices) > _LARGE and system.symmetric:
-        motions = free_motions(centred(grid, grid.nodes), grid.components)
+        motions = rigid_motions(centred(grid, grid.nodes), grid.components)
         multigrid = Multigrid(system, motions.reshape(system.dofs.size, -1)[system.dofs.free].T, 1)
         multigrid.update(np.ones(1))
         with suppress(ConvergenceError):

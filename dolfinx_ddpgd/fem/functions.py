@@ -8,7 +8,7 @@ from dolfinx import fem
 from ..base.arrays import Array
 from ..base.parallel import together
 from ..base.petsc import MPI
-from ..results.fields import Atlas, Coupled, Probe
+from ..results.fields import Coupled, FieldMap, Probe
 from .compat import cell_vertices
 from .space import require_lagrange
 
@@ -17,12 +17,12 @@ class Transfer:
     """Remembers where the dofs of the last space lie, so that only its first use searches.
 
     Args:
-        atlas: The model's.
+        field_map: The model's.
         origin: For a decomposed model, the space that it came from and its nodes in the grid.
     """
 
-    def __init__(self, atlas: Atlas, origin: tuple[Any, Array] | None) -> None:
-        self._atlas, self._origin = atlas, origin
+    def __init__(self, field_map: FieldMap, origin: tuple[Any, Array] | None) -> None:
+        self._field_map, self._origin = field_map, origin
         self._last: tuple[Any, Array | None, Probe] | None = None
 
     def function(self, space: Any, coupled: Coupled) -> Any:
@@ -42,9 +42,9 @@ class Transfer:
         return probe if space.mesh.comm.allreduce(still, MPI.LAND) else None
 
     def _search(self, space: Any, values: Array) -> Probe:
-        atlas, structure = self._atlas, self._atlas.structure
+        field_map, structure = self._field_map, self._field_map.structure
         if self._origin is not None and self._origin[0] is space:
-            self._last = space, None, atlas.probe_of_nodes(self._origin[1])
+            self._last = space, None, field_map.probe_of_nodes(self._origin[1])
             return self._last[2]
         require_lagrange(space, "function", continuous=False)
         comm, shape = space.mesh.comm, (space.dofmap.index_map_bs, space.mesh.geometry.dim)
@@ -54,7 +54,7 @@ class Transfer:
                 f"has {structure.components} in {structure.dim}D"
             )
         points = space.tabulate_dof_coordinates()[:, : structure.dim]
-        inwards = _inwards(space, points) if atlas.cracked else None
+        inwards = _inwards(space, points) if field_map.cracked else None
         # A copy of the mesh that was decomposed takes the values node by node, whatever the shape.
         whole, nodes = structure.whole, None
         if whole is not None and space.dofmap.index_map.size_global == len(whole.grid.nodes):
@@ -65,10 +65,10 @@ class Transfer:
                 nodes = np.asarray(weights.argmax(axis=1)).ravel() if len(points) else nodes
         with together(comm):
             if nodes is None:
-                probe = atlas.probe(points, values, inwards)
+                probe = field_map.probe(points, values, inwards)
             else:
-                probe = atlas.probe_of_nodes(nodes)
-        if nodes is not None or not atlas.moves:
+                probe = field_map.probe_of_nodes(nodes)
+        if nodes is not None or not field_map.moves:
             self._last = space, space.mesh.geometry.x.copy(), probe
         return probe
 

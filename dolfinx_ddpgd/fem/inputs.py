@@ -14,8 +14,8 @@ import numpy as np
 from ..base.arrays import Array, largest
 from ..base.parallel import Comm, concatenated
 from ..base.petsc import MPI
+from ..separated.chebyshev import fit_series
 from ..separated.coefficients import Factor
-from ..separated.curves import fit_curve
 from ..separated.sampling import anchor
 from ..separated.scanning import scan_points
 from ..separated.separated import Separated
@@ -129,7 +129,7 @@ def _add_term(watch: _Watch, targets: Targets, k: int, values: Array, samples: A
     factor, slope = Factor(k), explained_by(values)
     if slope is None and (slope := explained_by(samples[:, pivot])) is not None:
         try:
-            factor = Factor(k, fit_curve(at_pivot, targets.box.parameters[k], "", _WITNESSES))
+            factor = Factor(k, fit_series(at_pivot, targets.box.parameters[k], "", _WITNESSES))
         except ValueError:
             slope = None  # sampling the assembled forms will say what is wrong
     if slope is None:

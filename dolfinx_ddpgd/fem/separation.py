@@ -16,7 +16,7 @@ from ..separated.sampling import HOPELESS, anchor, separate_by_sampling
 from ..separated.scanning import Hints, Miss, Sampler, Scale, culprit, separate_and_scan
 from ..separated.separated import Separated
 from .assembly import MatrixAssembler, VectorAssembler
-from .expansion import Expansion, ScalarFactor
+from .expansion import FormExpansion, ScalarFactor
 from .inputs import Input
 from .space import Numbering
 from .targets import MESH, Targets
@@ -125,12 +125,12 @@ class Separator:
         exact = self._sampler(whole, suspects, what)
         return self._checked(separate, exact, assemble.scale, suspects, what), assemble
 
-    def _expand(self, form: Any) -> Expansion:
+    def _expand(self, form: Any) -> FormExpansion:
         """Take as factors the inputs that have terms, and in which the form is linear."""
         inputs = self.inputs.keys() & {*form.constants(), *form.coefficients()}
         linear = {item for item in inputs if self.inputs[item].terms is not None}
         while True:
-            expansion = Expansion(form, self.targets.constants, inputs, linear)
+            expansion = FormExpansion(form, self.targets.constants, inputs, linear)
             # Two inputs in one product take an assembly for each pair of their terms.
             counts = [
                 len(self.inputs[f].terms or ()) if f in linear else 1 for f in expansion.factors

@@ -14,7 +14,7 @@ def turns(components: int, dim: int) -> bool:
     return components == dim > 1
 
 
-def free_motions(points: Array, components: int) -> Array:
+def rigid_motions(points: Array, components: int) -> Array:
     """Constants and, for a vector field, rotations about the origin.
 
     For points of shape ``(..., gdim)`` the result has shape ``(..., components, motions)``.

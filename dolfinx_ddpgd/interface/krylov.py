@@ -8,13 +8,15 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
 from ..base.parallel import Comm
-from ..base.petsc import Options, PETSc, options_set, reason_name
+from ..base.petsc import Options, PETSc, options_for, options_set, reason_name
 
 PREFIX = "ddpgd_"
 Action = Callable[[Array, Array], None]
 
 # GMRES is never restarted: that turns the 92 plain steps of a 3 x 3 lattice into 729.
-_MOST_STEPS = 2000
+_MOST_STEPS, _LONGEST_BASIS = 2000, 5000
+_EXTRA_STEPS = 50  # beyond the size of the system, for round-off
+_MOST_KSPS = 4
 
 
 class _Shell:
@@ -37,37 +39,42 @@ class Krylov:
     """
 
     def __init__(self, comm: Comm, size: int, rtol: float, options: Options) -> None:
-        self._options, self._matrix, self._preconditioner = options, _Shell(), _Shell()
-        mat = PETSc.Mat().createPython(((size, None), (size, None)), self._matrix, comm=comm)
+        self._comm, self._size, self.rtol, self._options = comm, size, rtol, options
+        self.preconditioned = options.get("pc_type", "python") == "python"
+        self._create()
+
+    def _create(self) -> None:
+        options, sizes = self._options, (self._size, None)
+        self._matrix, self._preconditioner = _Shell(), _Shell()
+        mat = PETSc.Mat().createPython((sizes, sizes), self._matrix, comm=self._comm)
         mat.setUp()
         self._x, self._b = mat.createVecs()
-        self._ksp = ksp = PETSc.KSP().create(comm)
+        enough = mat.size[0] + _EXTRA_STEPS
+        self._ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(mat)
         ksp.setType("gmres")
-        ksp.setTolerances(
-            rtol=rtol, atol=0.0, divtol=1e300, max_it=min(mat.size[0] + 50, _MOST_STEPS)
-        )
-        self.preconditioned = options.get("pc_type", "python") == "python"
+        ksp.setTolerances(rtol=self.rtol, atol=0.0, divtol=1e300, max_it=min(enough, _MOST_STEPS))
         if self.preconditioned:
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(self._preconditioner)
-        defaults = {"ksp_gmres_restart": options.get("ksp_max_it", ksp.max_it)}
-        if float(options.get("ksp_rtol", rtol)) < 1e-9 or not self.preconditioned:
+        steps = int(options.get("ksp_max_it", ksp.max_it))
+        defaults: dict[str, Any] = {"ksp_gmres_restart": max(1, min(steps, enough, _LONGEST_BASIS))}
+        # Long runs and tight tolerances need the basis orthogonalised twice.
+        if float(options.get("ksp_rtol", self.rtol)) < 1e-9 or not self.preconditioned:
             defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
-        defaults["ksp_gmres_restart"] = max(
-            1, min(int(defaults["ksp_gmres_restart"]), mat.size[0] + 50, 5000)
-        )
         with options_set(PREFIX, defaults | dict(options)):
             ksp.setFromOptions()
             ksp.setUp()
-        self.rtol: float = ksp.rtol
+        self.rtol, self._sound = ksp.rtol, True
 
     def solve(
         self, matrix: Action, preconditioner: Action | None, rhs: Array, rtol: float | None = None
     ) -> tuple[Array, int]:
         """The solution and the number of steps, or an error that says why there is none."""
-        ksp = self._ksp
+        if not self._sound:  # a solve that was interrupted has left its vectors locked
+            self._create()
+        self._sound, ksp = False, self._ksp
         self._matrix.action = matrix
         if preconditioner is not None:
             self._preconditioner.action = preconditioner
@@ -75,10 +82,14 @@ class Krylov:
         ksp.rtol = rtol or self.rtol
         try:
             ksp.solve(self._b, self._x)
+        except PETSc.Error as error:
+            # An exception in the shell, such as that of Ctrl-C, comes back wrapped.
+            raise (error.__cause__ or error) from None
         finally:
             # PETSc's references are invisible to Python's collector; leave it none to the model.
             vars(self._matrix).clear()
             vars(self._preconditioner).clear()
+        self._sound = True
         reason = ksp.getConvergedReason()
         if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
             reason = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT  # it stopped without a test
@@ -100,3 +111,20 @@ class Krylov:
     def amplification(self) -> float:
         """The last solution's norm over its right-hand side's."""
         return float(self._x.norm() / (self._b.norm() or 1.0))
+
+
+class Krylovs:
+    """The KSPs for the last few sets of ``petsc_options``, each made by ``create(options)``."""
+
+    def __init__(self, create: Callable[[Options], Krylov]) -> None:
+        self._create = create
+        self._known: dict[str, Krylov] = {}
+
+    def __getitem__(self, given: Options | None) -> Krylov:
+        options = options_for(PREFIX, given)
+        key = repr(sorted(options.items())) if options else ""
+        if key not in self._known:
+            if len(self._known) >= _MOST_KSPS:
+                del self._known[next(iter(self._known))]
+            self._known[key] = self._create(options)
+        return self._known[key]

@@ -3,7 +3,7 @@
 The unknowns of a pair are the values that its two placements take from each other. Their block
 B of the interface matrix is inverted at the centre of the parameter box. What is left, F, is
 the coupling to the placements' other interfaces and the change of B with the parameters. The
-coarse modes are the free motions and the leading left singular vectors of ``B^-1 F``.
+coarse modes are the rigid motions and the leading left singular vectors of ``B^-1 F``.
 """
 
 from dataclasses import dataclass, replace
@@ -12,12 +12,24 @@ import numpy as np
 import scipy.linalg
 
 from ..base.arrays import Array, grouped, join, selection
-from ..geometry.rigid import field_rotation, free_motions
+from ..geometry.rigid import field_rotation, rigid_motions
+from ..local import costs
 from ..local.full_order import FullOrder
 from ..local.protocol import LocalSolver
 from ..structure.structure import Structure
-from .arrangement import Arrangement
-from .operator import read_dofs
+from .distribution import Distribution
+from .schwarz import read_dofs
+
+# A model of a solve's seconds, fitted on one core to the lattices of the benchmarks.
+_PER_STEP = 8e-5  # the calls of one GMRES step
+_PER_RESPONSE_ENTRY = 8e-10
+_PER_SMALL_FLOP, _PER_LARGE_FLOP = 8e-10, 1e-10
+_SET_UP_PER_UNKNOWN, _STEP_PER_UNKNOWN = 1.3e-6, 3e-7  # of the coarse space
+_TYPICAL_RTOL = 1e-7
+_THRESHOLDS = 0.45, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005
+
+_SMALL_BLOCK = 64  # unknowns up to which one dense product beats two thin ones
+_CHEAP_SAMPLE = 1e6  # free dofs times rows up to which an untrained part is sampled at corners
 
 
 @dataclass(frozen=True)
@@ -44,9 +56,9 @@ class Pair:
         return slice(split, None) if which else slice(split)
 
 
-def analyse_pairs(structure: Structure, arrangement: Arrangement) -> list[Pair]:
+def analyse_pairs(structure: Structure, distribution: Distribution) -> list[Pair]:
     """Invert the block and pick the coarse modes of every kind of pair."""
-    ends, link_kinds, kind = arrangement.pairs
+    ends, link_kinds, kind = distribution.pairs
     read = read_dofs(structure)
     samples = [_samples(p.solver, dofs) for p, dofs in zip(structure.parts, read, strict=True)]
     pairs, strengths = [], []
@@ -63,7 +75,7 @@ def analyse_pairs(structure: Structure, arrangement: Arrangement) -> list[Pair]:
                 weights = restriction.weights[:, read[giver]]
                 reach.append(np.array([weights @ sample for sample in samples[giver]]))
         inverse, far = _split(positions, reach)
-        rigid = _free_motions(structure, placements, positions)
+        rigid = _rigid_motions(structure, placements, positions)
         far -= rigid @ (rigid.T @ far)
         squares, vectors = np.linalg.eigh(far @ far.T)
         count = len(inverse) - rigid.shape[1]
@@ -71,7 +83,7 @@ def analyse_pairs(structure: Structure, arrangement: Arrangement) -> list[Pair]:
         pairs.append(Pair((int(links[0]), int(links[1])), (*positions,), inverse, modes))
         strength = np.sqrt(np.maximum(squares[::-1][:count], 0))
         strengths.append(np.concatenate([np.full(rigid.shape[1], np.inf), strength]))
-    threshold = _cheapest_threshold(structure, arrangement, strengths)
+    threshold = _cheapest_threshold(structure, distribution, strengths)
     return [
         _low_rank(
             replace(pair, modes=np.linalg.qr(pair.modes[:, s > threshold])[0]), threshold / 10
@@ -83,7 +95,7 @@ def analyse_pairs(structure: Structure, arrangement: Arrangement) -> list[Pair]:
 def _low_rank(pair: Pair, negligible: float) -> Pair:
     """Only smooth values cross a wide overlap, so a large inverse is nearly the identity."""
     size = len(pair.inverse)
-    if size <= 64:
+    if size <= _SMALL_BLOCK:
         return pair
     left, sizes, right = np.linalg.svd(pair.inverse - np.eye(size))
     rank = int((sizes > negligible).sum())
@@ -97,7 +109,7 @@ def _samples(solver: LocalSolver, dofs: Array) -> Array:
     """A part's map from interface values to ``dofs``: at the centre, then at some corners."""
     box = solver.dofs.box
     points = box.centre
-    if not isinstance(solver, FullOrder) or len(solver.dofs.free) * len(dofs) < 1e6:
+    if not isinstance(solver, FullOrder) or len(solver.dofs.free) * len(dofs) < _CHEAP_SAMPLE:
         points = np.vstack([points, box.corners(np.random.default_rng(0), 4)[: 4 * len(box.names)]])
     view = solver.view(selection(dofs, solver.dofs.size))
     out = np.empty((len(points), len(dofs), len(solver.dofs.interface)))
@@ -122,7 +134,7 @@ def _split(positions: list[Array], reach: list[Array]) -> tuple[Array, Array]:
     return inverse, np.hstack(far)
 
 
-def _free_motions(structure: Structure, placements: Array, positions: list[Array]) -> Array:
+def _rigid_motions(structure: Structure, placements: Array, positions: list[Array]) -> Array:
     """An orthonormal basis of the constants, or rigid motions, on a pair's unknowns."""
     layout, components = structure.layout, structure.components
     parts = [structure.part_at(p) for p in placements]
@@ -133,33 +145,38 @@ def _free_motions(structure: Structure, placements: Array, positions: list[Array
     rows = []
     for (p, part, at), x in zip(sides, points, strict=True):
         turn = field_rotation(layout.rotation[p], components)
-        motions = turn.T @ free_motions((x - middle) / size, components)
+        motions = turn.T @ rigid_motions((x - middle) / size, components)
         rows.append(motions[np.arange(len(at)), part.interface_components[at]])
     return scipy.linalg.orth(np.vstack(rows), 1e-8)
 
 
 def _cheapest_threshold(
-    structure: Structure, arrangement: Arrangement, strengths: list[Array]
+    structure: Structure, distribution: Distribution, strengths: list[Array]
 ) -> float:
     """The singular value above which the pairs keep their modes, to make a solve cheapest.
 
     GMRES gains about half the strongest omitted singular value in a step, while the coarse
-    factorisation grows with the cube of the modes. The times are a rough model, in seconds.
+    factorisation grows with the cube of the modes.
     """
-    ends, _, kind = arrangement.pairs
-    solvers = [part.solver for part in structure.parts]
-    sparse = [len(s.system.indices) if isinstance(s, FullOrder) else 0 for s in solvers]
-    solve = 5e-9 * np.array(sparse)[structure.layout.part]
-    step = 8e-5 + 8e-10 * (structure.widths**2.0).sum() + solve.sum()
+    ends, kind = distribution.pairs.ends, distribution.pairs.kind
+    placements, solvers = len(structure.widths), [part.solver for part in structure.parts]
+    entries = [len(s.system.indices) if isinstance(s, FullOrder) else 0 for s in solvers]
+    substitution = costs.SUBSTITUTION_PER_ENTRY * np.array(entries)[structure.layout.part]
+    responses = _PER_RESPONSE_ENTRY * (structure.widths**2.0).sum()
+    step = _PER_STEP + responses + substitution.sum()
     every = join(strengths, float)
 
     def seconds(threshold: float) -> float:
-        sizes = np.array([(s > threshold).sum() for s in strengths], float)[kind]
-        local = np.bincount(ends.ravel(), np.repeat(sizes, 2), len(solve))
-        separator = sizes.sum() / len(solve) ** (1 / structure.dim)
-        fronts = 8e-10 * len(solve) ** (1 / 3) * (local**3).sum() + 1e-10 * separator**3
-        factorise = fronts + 1.3e-6 * sizes.sum()
-        steps = 1 + np.log(1e-7) / np.log(every[every <= threshold].max(initial=1e-4) / 2)
-        return float(factorise + local @ solve + steps * (step + 3e-7 * sizes.sum()))
+        by_pair = np.array([(s > threshold).sum() for s in strengths], float)[kind]
+        by_placement = np.bincount(ends.ravel(), np.repeat(by_pair, 2), placements)
+        unknowns = by_pair.sum()
+        # Nested dissection: small fronts on a few levels, and one widest separator.
+        small_fronts = _PER_SMALL_FLOP * placements ** (1 / 3) * (by_placement**3).sum()
+        separator = unknowns / placements ** (1 / structure.dim)
+        factorise = small_fronts + _PER_LARGE_FLOP * separator**3 + _SET_UP_PER_UNKNOWN * unknowns
+        gain = every[every <= threshold].max(initial=1e-4) / 2
+        steps = 1 + np.log(_TYPICAL_RTOL) / np.log(gain)
+        set_up = factorise + by_placement @ substitution
+        return float(set_up + steps * (step + _STEP_PER_UNKNOWN * unknowns))
 
-    return min([0.45, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005], key=seconds)
+    return min(_THRESHOLDS, key=seconds)

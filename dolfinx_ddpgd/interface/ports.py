@@ -4,12 +4,12 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
-from ..base.petsc import MPI, Options, options_for
+from ..base.petsc import MPI, Options
 from ..pgd.ports.modes import PortModes, State
 from ..separated.coefficients import Coefficients
 from ..structure.part import Outputs
-from .engine import Solved
-from .krylov import PREFIX, Krylov
+from .krylov import Krylov, Krylovs
+from .solver import InterfaceSolution
 
 _RTOL = 1e-10  # the preconditioner is exact, so one step reaches this
 _PRINTING = ("monitor", "view", "converged_reason")
@@ -27,7 +27,7 @@ class PortSolver:
 
     def __init__(self, modes: PortModes, outputs: Outputs, quiet: bool) -> None:
         self._modes, self._system, self._quiet = modes, modes.system, quiet
-        self._krylovs: dict[str, Krylov] = {}
+        self._krylovs = Krylovs(self._krylov)
         terms, dirichlet = outputs.terms, modes.dofs.dirichlet
         # All coefficients are evaluated in one call, which costs hardly more than each would.
         each = [
@@ -41,7 +41,7 @@ class PortSolver:
         self._pushed = bool(self._of_boundary.any())
         self._owner, self._count = outputs.owner, len(outputs.names)
 
-    def solve(self, values: Array, options: Options | None) -> tuple[Solved, Array]:
+    def solve(self, values: Array, options: Options | None) -> tuple[InterfaceSolution, Array]:
         """The solution, and the outputs; those at moving points are left 0."""
         point = values[None]
         coefficients = self._coefficients(point)[0]
@@ -56,7 +56,7 @@ class PortSolver:
                 out[:] = matrix.solve(vector)
 
             try:
-                unknowns, steps = self._krylov(options).solve(multiply, precondition, unknowns)
+                unknowns, steps = self._krylovs[options].solve(multiply, precondition, unknowns)
             except ConvergenceError as error:
                 where = self._modes.dofs.box.describe(values)
                 raise ConvergenceError(f"at {where}: {error}") from None
@@ -64,16 +64,10 @@ class PortSolver:
         if self._pushed:
             terms += self._of_boundary @ coefficients[self._gamma]
         outputs = np.bincount(self._owner, terms * coefficients[self._weights], self._count)
-        solved = Solved(values, _NO_TRACES, steps, [State(point, unknowns[None])])
+        solved = InterfaceSolution(values, _NO_TRACES, steps, [State(point, unknowns[None])])
         return solved, outputs.astype(float, copy=False)
 
-    def _krylov(self, given: Options | None) -> Krylov:
-        options = options_for(PREFIX, given)
-        key = repr(sorted(options.items())) if options else ""
-        if key not in self._krylovs:
-            if len(self._krylovs) >= 4:
-                del self._krylovs[next(iter(self._krylovs))]
-            if self._quiet:
-                options = {k: v for k, v in options.items() if not any(w in k for w in _PRINTING)}
-            self._krylovs[key] = Krylov(MPI.COMM_SELF, self._system.size, _RTOL, options)
-        return self._krylovs[key]
+    def _krylov(self, options: Options) -> Krylov:
+        if self._quiet:
+            options = {k: v for k, v in options.items() if not any(w in k for w in _PRINTING)}
+        return Krylov(MPI.COMM_SELF, self._system.size, _RTOL, options)

@@ -1,76 +1,43 @@
-"""The two-level preconditioner: invert each pair's block, then correct on the coarse modes.
+"""The two-level Schwarz preconditioner: invert each pair's block, then correct on a coarse space.
 
 With the pairs' blocks B and orthonormal coarse modes Z, ``G = Z^T (I - B^-1 Sigma)`` and
 ``E = I - G Z``, it is ``P = (I + Z E^-1 G) B^-1``. G is a sum of one small matrix for each
-placement, so a solve forms it from the parts' modes and never applies Sigma to do so.
+placement, as a stiffness matrix is a sum over elements. So a solve forms it from the parts' modes,
+and never applies Sigma to do so.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ..base.arrays import Array, Sparse, blocks, from_entries, grouped, join, offsets, selection
+from ..base.arrays import Array, Sparse, blocks, from_entries, join, offsets, selection
 from ..local.protocol import View
 from ..structure.structure import Structure
-from .arrangement import Arrangement, Group
-from .coarse import CondensedCoarse, DenseCoarse, SparseCoarse, direct_solver
+from .coarse import CoarseSolver, Pattern, direct_solver
+from .dissection import DissectedCoarse
+from .distribution import Distribution, Group
 from .ghosts import Ghosted
 from .pairs import Pair
+from .smoother import PairSmoother
 
-_VERY_MANY = 1000  # placements
+# MUMPS pays a fixed price for each front. With this many placements, and so few coarse unknowns
+# to each, that price dominates, and batched nested dissection is faster.
+_MANY_PLACEMENTS, _FEW_UNKNOWNS = 1000, 6
 
 
-class _PairInverse:
-    """``B^-1``. A pair that two ranks share is inverted by both, which saves an exchange."""
+class _Run(NamedTuple):
+    """Placements of a group that have like surroundings, and so the same rows of G.
 
-    def __init__(self, arrangement: Arrangement, pairs: list[Pair]) -> None:
-        ends, _, kind = arrangement.pairs
-        owned = arrangement.owned
-        near = np.flatnonzero((arrangement.rank[ends] == arrangement.comm.rank).any(axis=1))
-        # Pairs of one size that are too few for a matrix product go into one batched product.
-        batches: dict[tuple[int, int, int], list[tuple[Array, Array]]] = {}
-        for k, members in grouped(kind[near]):
-            pair, starts = pairs[k], arrangement.start[ends[near[members]]]
-            unknowns = np.hstack([starts[:, side, None] + pair.positions[side] for side in (0, 1)])
-            arrays = pair.inverse if pair.update is None else pair.update
-            own = len(members) > 6 or arrays.size > 128**2
-            key = (len(pair.inverse), arrays.size, k if own else -arrays.ndim)
-            batches.setdefault(key, []).append((arrays, unknowns))
-        numbers = join(unknowns for batch in batches.values() for _, unknowns in batch)
-        self._ghosted = Ghosted(arrangement.comm, owned.start, owned.stop, numbers)
-        self._take = self._ghosted.local(numbers)
-        # Fixed dofs belong to no pair, and read the zero at the end.
-        self._in, self._out = np.zeros(len(numbers)), np.zeros(len(numbers) + 1)
-        put = np.full(len(self._ghosted.array), len(numbers))
-        put[self._take] = np.arange(len(numbers))
-        self._put = put[: owned.stop - owned.start]
-        self._products: list[tuple[list[Array], Array, Array]] = []
-        start = 0
-        for (size, _, k), batch in batches.items():
-            span = slice(start, start + sum(unknowns.size for _, unknowns in batch))
-            start = span.stop
-            stack = np.array(
-                [a for a, unknowns in batch for _ in unknowns[: 1 if k >= 0 else None]]
-            )
-            factors = [stack.swapaxes(1, 2)]
-            if stack.ndim == 4:
-                factors = [stack[:, 1], stack[:, 0].swapaxes(1, 2)]
-            given, result = (
-                array[span].reshape(len(stack), -1, size) for array in (self._in, self._out)
-            )
-            self._products.append(([factor.copy() for factor in factors], given, result))
+    Attributes:
+        members: Their places in the group.
+        view: Gives those rows.
+        modes: The coarse modes on their interface dofs, ``(c, k)``.
+    """
 
-    def apply(self, x: Array, out: Array, transpose: bool) -> None:
-        self._ghosted.extend(x).take(self._take, out=self._in, mode="clip")
-        for factors, given, result in self._products:
-            if transpose:
-                factors = [factor.swapaxes(1, 2) for factor in factors[::-1]]
-            if len(factors) == 1:
-                np.matmul(given, factors[0], out=result)
-            else:
-                np.add(given @ factors[0] @ factors[1], given, out=result)
-        self._out.take(self._put, out=out, mode="clip")
+    members: slice
+    view: View
+    modes: Array
 
 
 class _Elements:
@@ -79,134 +46,141 @@ class _Elements:
     Attributes:
         numbers: The coarse unknowns of each placement, ``(n, k)``, padded with -1.
         matrices: Its rows of G, ``(n, k, c)``.
-        classes: For each run of like placements: the run, the view that gives those rows, and
-            the ``(c, k)`` coarse modes on its interface dofs.
+        runs: Its placements, by their surroundings.
     """
 
     def __init__(
         self,
         structure: Structure,
-        arrangement: Arrangement,
+        distribution: Distribution,
         pairs: list[Pair],
         group: Group,
-        first: Array,
+        first_unknown: Array,
     ) -> None:
-        roles, adjacent = (table[group.members] for table in arrangement.sides)
+        roles, own_pairs = (table[group.members] for table in distribution.sides)
         solver = structure.parts[group.part].solver
-        sizes = np.array([pair.modes.shape[1] for pair in pairs] + [0])
+        sizes = np.array([pair.modes.shape[1] for pair in pairs] + [0])  # the padding, -1, has none
         most = int(sizes[roles // 2].sum(axis=1).max())
         self.numbers = np.full((len(group.members), most), -1)
         self.matrices = np.zeros((len(group.members), most, group.width))
-        self.classes: list[tuple[slice, View, Array]] = []
-        for run in group.classes:
-            rows, modes, k = [], np.zeros((group.width, most)), 0
-            for slot, role in enumerate(roles[run.start][roles[run.start] >= 0]):
-                pair, side = pairs[role // 2], role % 2
-                span = slice(k, k + pair.modes.shape[1])
-                k = span.stop
-                self.numbers[run, span] = first[adjacent[run, slot], None] + np.arange(
-                    k - span.start
-                )
+        self.runs: list[_Run] = []
+        for members in group.classes:
+            rows, modes, used = [], np.zeros((group.width, most)), 0
+            shared_roles = roles[members.start]
+            for slot, role in enumerate(shared_roles[shared_roles >= 0]):
+                kind, side = divmod(role, 2)
+                pair, span = pairs[kind], slice(used, used + sizes[kind])
+                first = first_unknown[own_pairs[members, slot], None]
+                self.numbers[members, span] = first + np.arange(sizes[kind])
                 modes[pair.positions[side], span] = pair.modes[pair.side(side)]
-                tested = pair.modes.T @ pair.inverse
-                own = selection(solver.dofs.interface[pair.positions[side]], solver.dofs.size)
-                rows.append(Sparse((pair.modes.T - tested)[:, pair.side(side)]) @ own)
-                if pair.links[1 - side] >= 0:
-                    given = structure.links.restrictions[pair.links[1 - side]].weights
-                    rows[-1] += Sparse(tested[:, pair.side(1 - side)]) @ given
-            padded = scipy.sparse.vstack([*rows, Sparse((most - k, solver.dofs.size))], "csr")
-            self.classes.append((run, solver.view(padded), modes))
+                rows.append(_rows_of_g(structure, group.part, pair, side))
+                used = span.stop
+            padding = Sparse((most - used, solver.dofs.size))
+            view = solver.view(scipy.sparse.vstack([*rows, padding], "csr"))
+            self.runs.append(_Run(members, view, modes))
 
-    def bind(self, state: Any, entries: Array) -> None:
+    def set_up(self, state: Any, entries: Array) -> None:
         """Form the rows of G, and write the entries of ``G Z``."""
         count, most, width = self.matrices.shape
-        flat, out = self.matrices.reshape(count * most, width), entries.reshape(count * most, most)
-        for run, view, modes in self.classes if most else ():
-            view.matrices(state, run, self.matrices[run])
-            rows = slice(run.start * most, run.stop * most)
-            flat[rows].dot(modes, out[rows])
+        rows_of_g = self.matrices.reshape(count * most, width)
+        rows_of_gz = entries.reshape(count * most, most)
+        for members, view, modes in self.runs if most else ():
+            view.matrices(state, members, self.matrices[members])
+            rows = slice(members.start * most, members.stop * most)
+            rows_of_g[rows].dot(modes, rows_of_gz[rows])
+
+
+def _rows_of_g(structure: Structure, part: int, pair: Pair, side: int) -> Sparse:
+    """One placement's share of a pair's rows of G, as functionals of that placement's field.
+
+    ``G = Z^T (I - B^-1) + Z^T B^-1 R H``. The first term reads the placement's own interface
+    values, and the second the values that it gives to its partner.
+    """
+    dofs, partner = structure.parts[part].solver.dofs, 1 - side
+    smoothed = pair.modes.T @ pair.inverse
+    own_traces = selection(dofs.interface[pair.positions[side]], dofs.size)
+    rows = Sparse((pair.modes.T - smoothed)[:, pair.side(side)]) @ own_traces
+    if pair.links[partner] >= 0:
+        given = structure.links.restrictions[pair.links[partner]].weights
+        rows += Sparse(smoothed[:, pair.side(partner)]) @ given
+    return rows
 
 
 class TwoLevel:
     """Acts on this rank's share of the interface vector. Every call is collective."""
 
-    def __init__(self, structure: Structure, arrangement: Arrangement, pairs: list[Pair]) -> None:
-        comm, self._groups = arrangement.comm, arrangement.groups
-        self._inverse = _PairInverse(arrangement, pairs)
-        ends, _, kind = arrangement.pairs
-        sizes = np.array([pair.modes.shape[1] for pair in pairs], np.int64)[kind]
-        owner = arrangement.rank[ends].min(axis=1)
-        order = np.argsort(owner, kind="stable")
-        first = np.empty(len(kind), np.int64)
-        first[order] = offsets(sizes[order])[:-1]
-        share = arrangement.share(np.bincount(owner, sizes, comm.size))
+    def __init__(self, structure: Structure, distribution: Distribution, pairs: list[Pair]) -> None:
+        comm, self._groups = distribution.comm, distribution.groups
+        self._smoother = PairSmoother(distribution, pairs)
+
+        # A pair's coarse unknowns belong to the lower of its two ranks, and are numbered by rank.
+        ends = distribution.pairs.ends
+        sizes = np.array([pair.modes.shape[1] for pair in pairs], np.int64)[distribution.pairs.kind]
+        owner = distribution.rank[ends].min(axis=1)
+        by_rank = np.argsort(owner, kind="stable")
+        first_unknown = np.empty(len(ends), np.int64)
+        first_unknown[by_rank] = offsets(sizes[by_rank])[:-1]
+        share = distribution.share(np.bincount(owner, sizes, comm.size))
         self.size = int(sizes.sum())
 
-        self._elements = [_Elements(structure, arrangement, pairs, g, first) for g in self._groups]
-        numbers = join(e.numbers for e in self._elements)
+        # G x is formed placement by placement, and summed; padding goes to a slot at the end.
+        self._elements = [
+            _Elements(structure, distribution, pairs, g, first_unknown) for g in self._groups
+        ]
+        numbers = join(elements.numbers for elements in self._elements)
         self._coarse = Ghosted(comm, share.start, share.stop, numbers[numbers >= 0])
         self._slots = np.where(numbers < 0, len(self._coarse.array), self._coarse.local(numbers))
         self._tested = np.zeros(len(numbers))
         self._blocks = blocks(self._tested, [(*e.numbers.shape, 1) for e in self._elements])
-        self._smoothed = np.zeros(arrangement.owned.stop - arrangement.owned.start)
+        self._smoothed = np.zeros(distribution.owned.stop - distribution.owned.start)
+        self._products = [
+            _product(elements.matrices, group.block(self._smoothed), block[:, :, 0])
+            for group, elements, block in zip(
+                self._groups, self._elements, self._blocks, strict=True
+            )
+        ]
         self._modes = self._prolongation(len(self._smoothed))
         self._modes_transposed = self._modes.T
-        self._products = [
-            _product(e.matrices, group.block(self._smoothed), block[:, :, 0])
-            for group, e, block in zip(self._groups, self._elements, self._blocks, strict=True)
-        ]
 
-        # The matrix is assembled as -E: the placements' blocks, then minus the identity.
-        shapes = [(*e.numbers.shape, e.numbers.shape[1]) for e in self._elements]
-        diagonal = np.arange(share.start, share.stop)
-        numbered = [e.numbers for e in self._elements]
-        rows = join([*(np.repeat(n, n.shape[1], axis=1) for n in numbered), diagonal])
-        columns = join([*(np.tile(n, n.shape[1]) for n in numbered), diagonal])
-        self._entries = np.full(len(rows), -1.0)
-        self._entry_blocks = blocks(self._entries, shapes)
-        self._solver: DenseCoarse | SparseCoarse | CondensedCoarse
-        if len(arrangement.rank) >= _VERY_MANY and self.size <= 6 * len(arrangement.rank):
-            owners = [
-                np.repeat(group.members, n.shape[1] ** 2)
-                for group, n in zip(self._groups, numbered, strict=True)
-            ]
-            self._solver = CondensedCoarse(
-                comm,
-                share,
-                arrangement.clusters(),
-                np.repeat(ends[order], sizes[order], axis=0),
-                rows,
-                columns,
-                join([*owners, np.full(len(diagonal), -1)]),
-            )
+        # The matrix is assembled as -E: the placements' blocks of G Z, then minus the identity.
+        numbered = [elements.numbers for elements in self._elements]
+        members = [group.members for group in self._groups]
+        pattern = Pattern.of_blocks(numbered, members, np.arange(share.start, share.stop))
+        self._entries = np.full(len(pattern.rows), -1.0)
+        self._entry_blocks = blocks(self._entries, [(*n.shape, n.shape[1]) for n in numbered])
+        placements = len(distribution.rank)
+        self._solver: CoarseSolver
+        if placements >= _MANY_PLACEMENTS and self.size <= _FEW_UNKNOWNS * placements:
+            sharing = np.repeat(ends[by_rank], sizes[by_rank], axis=0)
+            self._solver = DissectedCoarse(comm, share, distribution.clusters(), sharing, pattern)
         else:
-            self._solver = direct_solver(comm, share, self.size, rows, columns)
+            self._solver = direct_solver(comm, share, self.size, pattern)
         self._usable = False
 
     def _prolongation(self, size: int) -> Sparse:
         """Z, from the coarse unknowns that this rank sees to its interface dofs."""
         rows, columns, values = [], [], []
         for group, elements in zip(self._groups, self._elements, strict=True):
-            for run, _, modes in elements.classes:
+            for members, _, modes in elements.runs:
                 dof, mode = np.nonzero(modes)
-                starts = group.span.start + group.width * np.arange(run.start, run.stop)
+                starts = group.span.start + group.width * np.arange(members.start, members.stop)
                 rows.append(starts[:, None] + dof)
-                columns.append(self._coarse.local(elements.numbers[run])[:, mode])
+                columns.append(self._coarse.local(elements.numbers[members])[:, mode])
                 values.append(np.tile(modes[dof, mode], len(starts)))
         return from_entries(rows, columns, values, (size, len(self._coarse.array)))
 
-    def bind(self, states: list[Any]) -> None:
-        """Set the parameter values: form G, and factorise E."""
+    def set_up(self, states: list[Any]) -> None:
+        """For one system: form G, and factorise E."""
         for elements, state, entries in zip(
             self._elements, states, self._entry_blocks, strict=True
         ):
-            elements.bind(state, entries)
+            elements.set_up(state, entries)
         # Should E be singular, the pairs' blocks alone are still a sound preconditioner.
         self._usable = self.size > 0 and self._solver.factorise(self._entries)
 
     def apply(self, x: Array, out: Array) -> None:
         """``out = P x``."""
-        self._inverse.apply(x, self._smoothed, False)
+        self._smoother.apply(x, self._smoothed, False)
         if not self._usable:
             out[:] = self._smoothed
             return
@@ -226,7 +200,7 @@ class TwoLevel:
                 self._groups, self._elements, self._blocks, strict=True
             ):
                 group.block(x)[:] -= np.matmul(block.transpose(0, 2, 1), elements.matrices)[:, 0]
-        self._inverse.apply(x, out, True)
+        self._smoother.apply(x, out, True)
 
 
 def _product(matrices: Array, vectors: Array, out: Array) -> tuple[Any, Array, Array, Array]:

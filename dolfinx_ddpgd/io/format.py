@@ -15,17 +15,17 @@ from ..local.protocol import Report
 from ..local.system import Dofs, SeparatedSystem
 from ..parameters import Parameter
 from ..pgd.block.galerkin import Galerkin
-from ..pgd.block.modes import BlockModes, Expansion
+from ..pgd.block.modes import BlockModes, ReducedBasis
 from ..pgd.collocated.modes import CollocatedModes
 from ..pgd.ports.modes import PortModes, RegionModes
 from ..pgd.ports.reduced import ReducedSystem
 from ..pgd.ports.training import Round
+from ..separated.chebyshev import ChebyshevSeries
 from ..separated.coefficients import Coefficients
-from ..separated.curves import Curve
 from ..separated.formulas import Formula
 from ..separated.separated import Separated
 from ..structure.part import Body, Outputs, Part
-from ..structure.structure import Layout, Links, Regions, Restriction, Structure, Timing, Whole
+from ..structure.structure import Layout, Links, Regions, Restriction, Structure, Timing, WholeMesh
 
 Manifest = list[dict[str, Any]]
 
@@ -47,11 +47,13 @@ RECORDS = {
     "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
     "Links": _record(Links, "target source kind restrictions"),
     "Restriction": _record(Restriction, "positions weights"),
-    "Whole": _record(Whole, "grid outputs part dof regions"),
+    "Whole": _record(WholeMesh, "grid outputs part dof regions"),
     "Regions": _record(Regions, "labels demanded"),
     "Timing": _record(Timing, "training online monolithic measured"),
     "Part": _record(Part, "body solver report note"),
-    "Body": _record(Body, "label grid port_names ports outputs restraint stiffness"),
+    "Body": _record(
+        Body, "label grid port_names=interface_names ports=interfaces outputs restraint stiffness"
+    ),
     "Outputs": _record(Outputs, "names terms owner components points moving"),
     "Report": _record(
         Report,
@@ -67,7 +69,7 @@ RECORDS = {
     "FullOrder": _record(FullOrder, "system"),
     "SeparatedSystem": _record(SeparatedSystem, "dofs indptr indices operator load"),
     "BlockModes": _record(BlockModes, "dofs operator load interface data tol"),
-    "Expansion": _record(Expansion, "modes galerkin working amplitudes"),
+    "Expansion": _record(ReducedBasis, "modes galerkin working amplitudes"),
     "Galerkin": _record(Galerkin, "matrices loads"),
     "CollocatedModes": _record(
         CollocatedModes, "system space grids tables columns active active_tables motions tol"
@@ -78,10 +80,10 @@ RECORDS = {
     "Round": _record(Round, "fields negligible"),
     "Separated": _record(Separated, "coefficients vectors"),
     "Coefficients": _record(
-        Coefficients, "arity curves arguments products weights formulas formula_arguments"
+        Coefficients, "arity curves=series arguments products weights formulas formula_arguments"
     ),
     "Formula": _record(Formula, "numbers operations operands"),
-    "Curve": _record(Curve, "log breaks series"),
+    "Curve": _record(ChebyshevSeries, "log breaks series=weights"),
 }
 NAMES = {record.kind: name for name, record in RECORDS.items()}
 

@@ -11,8 +11,8 @@ from ..base.errors import call_user
 from ..geometry.grid import Grid
 from ..local.system import Equations, on_one_pattern
 from ..parameters import Parameter, real_array
+from ..separated.chebyshev import fit_series
 from ..separated.coefficients import Factor
-from ..separated.curves import fit_curve
 from ..separated.separated import Separated
 from ..structure.part import Outputs
 
@@ -52,7 +52,7 @@ def read_matrices(
             product = tuple(
                 Factor(
                     parameters.index(p),
-                    fit_curve(partial(call_user, f), p, f'of "{p.name}" in {who}'),
+                    fit_series(partial(call_user, f), p, f'of "{p.name}" in {who}'),
                 )
                 for p, f in factors.items()
             )
@@ -78,8 +78,8 @@ def read_matrices(
         separated([values], [(values, {})], size),
     )
     outputs = Outputs.none(len(parameters), size, points.shape[1])
-    ports = {name: dofs(given, f'interface "{name}"') for name, given in interfaces.items()}
-    return equations, Grid.cloud(points, size // len(points)), outputs, ports
+    on_interfaces = {name: dofs(given, f'interface "{name}"') for name, given in interfaces.items()}
+    return equations, Grid.cloud(points, size // len(points)), outputs, on_interfaces
 
 
 def _sparse(matrix: Any) -> Sparse:

@@ -8,7 +8,7 @@ from ..parameters import Parameter, listed
 from ..pgd.block.modes import BlockModes
 from ..pgd.collocated.modes import CollocatedModes
 from ..pgd.ports.modes import PortModes
-from ..results.outputs import Catalogue
+from ..results.outputs import OutputNames
 from ..structure.part import Part
 from ..structure.structure import Structure, Timing
 
@@ -32,7 +32,7 @@ def describe_part(part: Part) -> str:
     )
 
 
-def describe_model(structure: Structure, catalogue: Catalogue, complete: bool) -> str:
+def describe_model(structure: Structure, output_names: OutputNames, complete: bool) -> str:
     """The parts, parameters, outputs, modes and size. Long lists are cut unless ``complete``."""
 
     def block(title: str, lines: list[str]) -> list[str]:
@@ -49,7 +49,7 @@ def describe_model(structure: Structure, catalogue: Catalogue, complete: bool) -
     return "\n".join(
         head
         + block("Parameters", [describe_range(p) for p in structure.parameters])
-        + block("Outputs", catalogue.names)
+        + block("Outputs", output_names.names)
         + block("Parts", rows)
     )
 

@@ -9,6 +9,7 @@ _PER_FLOP = 1.8e-10
 _PER_ENTRY = 2.5e-7  # of the matrix, for all in a factorisation that is not arithmetic
 _PER_FACTOR_ENTRY = 6e-10
 _PER_DOF = 5e-7
+SUBSTITUTION_PER_ENTRY = 5e-9  # of the matrix of a part of a few thousand dofs
 _MULTIGRID_CALL = 0.02
 _MULTIGRID_PER_ENTRY = 7e-7
 

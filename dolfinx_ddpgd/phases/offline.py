@@ -14,7 +14,7 @@ from ..base.parallel import (
     together,
 )
 from ..base.progress import progress_bar
-from ..geometry.rigid import free_motions
+from ..geometry.rigid import rigid_motions
 from ..io.checkpoint import Checkpoint
 from ..local.full_order import FullOrder
 from ..pgd.ports.training import Problem, train_ports
@@ -119,7 +119,7 @@ def _problem(structure: Structure) -> Problem:
     (whole,) = structure.parts
     assert isinstance(whole.solver, FullOrder) and structure.regions is not None
     grid, dofs = whole.body.grid, whole.solver.dofs
-    motions = free_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
+    motions = rigid_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
     touching = regions_of_dofs(grid, structure.regions, dofs.free)
     return Problem(whole.solver.system, touching, motions[dofs.free].T, grid.components)
 

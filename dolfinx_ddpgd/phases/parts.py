@@ -19,6 +19,7 @@ from ..base.petsc import MPI, Options
 from ..base.progress import progress_bar
 from ..io.checkpoint import Checkpoint
 from ..local.checks import require_memory
+from ..local.costs import SUBSTITUTION_PER_ENTRY
 from ..local.full_order import DENSE, FullOrder
 from ..local.system import SeparatedSystem
 from ..parameters import fraction
@@ -28,6 +29,11 @@ from ..pgd.collocated import methods
 from ..pgd.collocated.methods import Clustered, Nodal
 from ..structure.part import Part
 
+_FEW_PARAMETERS, _TOO_MANY_PARAMETERS = 2, 6  # with which training always pays, and never
+_MOST_MODES, _MOST_BYTES = 400, 1e9  # that a part with more than a few may have
+# A model of costs, fitted to the borders and corners of thermal blocks. In substitutions:
+_FACTORISATION, _ONLINE_SOLVE = 20, 40  # the second is a full-order part's share of one solve
+_PER_PROJECTED_ENTRY, _PER_MODE_ENTRY = 2e-10, 4e-10  # and these in seconds
 _HORIZON = 3000  # solves within which training a part with many parameters must pay off
 
 
@@ -88,12 +94,12 @@ def train_part(part: Part, settings: Settings, comm: Comm, optional: bool = Fals
     system, label = _system(part), f"training {part.solver.dofs.name}"
     if settings.method is not None:
         with progress_bar(settings.progress, comm, label, "problems") as bar:
-            ports = _ordered_ports(part)
+            interfaces = _ordered_interfaces(part)
             trained = methods.train_collocated(
                 system,
                 settings.method,
-                ports,
-                part.body.unheld_motions(),
+                interfaces,
+                part.body.null_space(),
                 comm,
                 settings.options,
                 bar,
@@ -115,14 +121,14 @@ def train_part(part: Part, settings: Settings, comm: Comm, optional: bool = Fals
         )
 
 
-def _ordered_ports(part: Part) -> list[Array]:
+def _ordered_interfaces(part: Part) -> list[Array]:
     """Each interface's dofs in the order of their coordinates; a shared dof is listed once."""
     points = np.rint(1e9 * part.interface_points / part.body.grid.extent)
-    ports: list[Array] = []
-    for port in part.body.ports:
-        port = np.setdiff1d(port, join(ports))
-        ports.append(port[np.lexsort(points[port].T)])
-    return ports
+    interfaces: list[Array] = []
+    for positions in part.body.interfaces:
+        positions = np.setdiff1d(positions, join(interfaces))
+        interfaces.append(positions[np.lexsort(points[positions].T)])
+    return interfaces
 
 
 def surely_trained(part: Part) -> bool:
@@ -136,17 +142,19 @@ def _affordable_modes(system: SeparatedSystem) -> int | None:
     The model is fixed, not measured, so that every rank and every run decides alike.
     """
     parameters, (size, width) = len(system.operator.coefficients.used), system.shape
-    if parameters <= 2 or len(system.operator) == 1:
+    if parameters <= _FEW_PARAMETERS or len(system.operator) == 1:
         return None
-    if size <= DENSE or parameters > 6:
+    if size <= DENSE or parameters > _TOO_MANY_PARAMETERS:
         return 0
-    solve = 5e-9 * len(system.indices) * (size / 2000) ** 0.25
-    modes = np.arange(1, 400)
-    training = (
-        modes * (width + 20) * solve + modes**2 * (len(system.operator) + 3) * size * width * 2e-10
-    )
-    saving = 40 * solve - modes * width**2 * 4e-10
-    return int(((training < _HORIZON * saving) & (8.0 * modes * size * width < 1e9)).sum())
+    fill = (size / 2000) ** 0.25  # of the factors, relative to a part of 2,000 dofs
+    substitution = SUBSTITUTION_PER_ENTRY * len(system.indices) * fill
+    modes = np.arange(1, _MOST_MODES)
+    snapshots = modes * (width + _FACTORISATION) * substitution
+    projections = modes**2 * (len(system.operator) + 3) * size * width * _PER_PROJECTED_ENTRY
+    saved_online = _ONLINE_SOLVE * substitution - modes * width**2 * _PER_MODE_ENTRY
+    pays = snapshots + projections < _HORIZON * saved_online
+    fits = 8.0 * modes * size * width < _MOST_BYTES
+    return int((pays & fits).sum())
 
 
 def train_each(
@@ -154,10 +162,12 @@ def train_each(
 ) -> list[Part]:
     """Parts that outweigh a rank's share are trained by all ranks, the others by one each."""
     costs = [block.expected_bytes(_system(part)) for part in parts]
-    shared = [settings.method is not None or cost * comm.size > 1.25 * sum(costs) for cost in costs]
+    fair_share = 1.25 * sum(costs) / comm.size  # with a quarter to spare
+    shared = [settings.method is not None or cost > fair_share for cost in costs]
     owners = balance(
         [0 if both else cost for cost, both in zip(costs, shared, strict=True)], comm.size
     )
+    # Of many parts, only the count gets a bar.
     quiet = replace(settings, progress=False) if len(parts) > 8 else settings
     done: dict[int, Part] = {}
     with progress_bar(settings.progress, comm, "training", "parts", len(parts)) as bar:

@@ -16,9 +16,9 @@ def worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
     points = online.structure.trials
     errors, sizes, responses = [], [], []
     for point in points:
-        solved, coupled, _ = online.solve(point, {})
-        errors.append(online.error(solved, coupled, often=False))
-        sizes.append(largest(coupled.traces))
+        result = online.solve(point, {})
+        errors.append(online.error(result, often=False))
+        sizes.append(largest(result.coupled.traces))
         responses.append(_response(online, point))
     if min(responses) < 0 < max(responses):
         _require_no_pole(online, points[np.argmin(responses)], points[np.argmax(responses)])
@@ -41,8 +41,8 @@ def _load_left(structure: Structure, point: Array, tol: float) -> float:
 
 def _response(online: Online, point: Array) -> float:
     """``1^T Sigma^-1 1``, which changes sign where the coupled system passes a resonance."""
-    engine = online.engine
-    return float(summed(online.comm, engine.solve_for_ones(point).sum()))
+    system, ones = online.schwarz.system_at(point), np.ones(len(online.schwarz.operator.fixed))
+    return float(summed(online.comm, online.schwarz.solve_for(system, ones, False, 1e-4).sum()))
 
 
 def _require_no_pole(online: Online, negative: Array, positive: Array) -> None:

@@ -11,8 +11,8 @@ from ..base.arrays import Array, Sparse, grouped, join, selection, unroll
 from ..geometry.boxes import Boxes
 from ..geometry.grid import Grid, format_point
 from ..geometry.rigid import field_rotation
+from ..interface.distribution import Distribution
 from ..local.protocol import View
-from ..interface.arrangement import Arrangement
 from ..pgd.ports.modes import State
 from ..structure.neighbours import placed_boxes
 from ..structure.structure import Structure
@@ -20,14 +20,14 @@ from ..structure.structure import Structure
 
 @dataclass(frozen=True, eq=False)
 class Coupled:
-    """A solution: the parameter values, and the whole interface vector in its arrangement.
+    """A solution: the parameter values, and the whole interface vector in its distribution.
 
     A model with ports has no such vector, but the ``state`` of its one part.
     """
 
     values: Array
     traces: Array
-    arrangement: Arrangement | None
+    distribution: Distribution | None
     state: State | None = None
 
 
@@ -52,15 +52,15 @@ class Patch(NamedTuple):
 class Probe:
     """Evaluates fixed functionals, touching only the placements and dofs that they read."""
 
-    def __init__(self, atlas: "Atlas", entries: Entries, count: int) -> None:
-        self._atlas, self._blocks = atlas, []
+    def __init__(self, field_map: "FieldMap", entries: Entries, count: int) -> None:
+        self._field_map, self._blocks = field_map, []
         columns, size = np.empty(len(entries.row), np.int64), 0
-        for index, at in grouped(atlas.structure.layout.part[entries.placement]):
-            solver = atlas.structure.parts[index].solver
+        for index, at in grouped(field_map.structure.layout.part[entries.placement]):
+            solver = field_map.structure.parts[index].solver
             members, member = np.unique(entries.placement[at], return_inverse=True)
             dofs = np.flatnonzero(np.bincount(entries.dof[at]))
             if len(dofs) > solver.dofs.size // 2:
-                dofs, view = np.arange(solver.dofs.size), atlas.whole_view(index, often=True)
+                dofs, view = np.arange(solver.dofs.size), field_map.whole_view(index, often=True)
             else:
                 view = solver.view(selection(dofs, solver.dofs.size), len(members))
             columns[at] = size + member * len(dofs) + dofs.searchsorted(entries.dof[at])
@@ -73,11 +73,11 @@ class Probe:
     def __call__(self, coupled: Coupled) -> Array:
         local = np.empty(self._matrix.shape[1])
         for members, view, span in self._blocks:
-            self._atlas.evaluate(view, members, coupled, local[span].reshape(len(members), -1))
+            self._field_map.evaluate(view, members, coupled, local[span].reshape(len(members), -1))
         return self._matrix @ local if self._picked is None else local.take(self._picked)
 
 
-class Atlas:
+class FieldMap:
     """Maps between the model's space and its placements' dofs. Nothing here is collective."""
 
     def __init__(self, structure: Structure) -> None:
@@ -103,12 +103,12 @@ class Atlas:
 
     def evaluate(self, view: View, members: Array, coupled: Coupled, out: Array) -> None:
         """Write a view's functionals for some placements of its part."""
-        if coupled.arrangement is None:
+        if coupled.distribution is None:
             view.bind(coupled.state).evaluate(None, out)
             return
         solver = self.structure.part_at(members[0]).solver
         state = solver.state(self.structure.local_values(coupled.values, members))
-        view.bind(state).evaluate(coupled.arrangement.traces(coupled.traces, members), out)
+        view.bind(state).evaluate(coupled.distribution.traces(coupled.traces, members), out)
 
     def fields(self, members: Array, coupled: Coupled, often: bool = False) -> Array:
         """The local fields of some placements of one part, ``(n, dofs)``."""

@@ -1,6 +1,8 @@
 """A model's outputs, and their gradients by one adjoint solve."""
 
+import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -8,14 +10,14 @@ import scipy.sparse
 from ..base.arrays import Array, Sparse, blocks, from_entries, selection
 from ..base.parallel import summed
 from ..geometry.rigid import field_rotation
+from ..interface.solver import InterfaceSolution, SchwarzSolver
 from ..local.protocol import View
-from ..interface.engine import Engine, Solved
-from .fields import Entries
 from ..structure.part import Outputs
 from ..structure.structure import Structure
+from .fields import Entries
 
 
-class Catalogue:
+class OutputNames:
     """The names of a model's outputs.
 
     Attributes:
@@ -55,20 +57,36 @@ class _Share:
     matrix: Sparse
 
 
-class OutputMap:
-    """Evaluates the outputs on an engine's ranks. Every call is collective."""
+class _Seed(NamedTuple):
+    """An output's derivative by the functionals of a view, for each placement of a group."""
 
-    def __init__(self, engine: Engine, catalogue: Catalogue) -> None:
-        self._engine, self._count = engine, len(catalogue.names)
+    group: int
+    view: View
+    weights: Array
+
+
+class _Derivative(NamedTuple):
+    """A share of an output's derivative by the own parameters of each placement of a group."""
+
+    group: int
+    by_parameter: Array
+
+
+class OutputMap:
+    """Evaluates the outputs on a solver's ranks. Every call is collective."""
+
+    def __init__(self, solver: SchwarzSolver, output_names: OutputNames) -> None:
+        self._solver, self._operator = solver, solver.operator
+        self._comm, self._count = solver.operator.distribution.comm, len(output_names.names)
         self._shares = []
-        structure = engine.structure
-        for g, group in enumerate(engine.groups):
+        structure, groups = solver.operator.structure, solver.operator.groups
+        for g, group in enumerate(groups):
             outputs = structure.parts[group.part].body.outputs
             if not len(outputs.terms):
                 continue
             # A form is in the part's own axes; the components at a point turn with it.
             turn = field_rotation(structure.layout.rotation[group.members], structure.components)
-            first = catalogue.first[group.members]
+            first = output_names.first[group.members]
             rows, columns, weights = [], [], []
             for t, owner in enumerate(outputs.owner):
                 component = outputs.components[owner]
@@ -79,29 +97,29 @@ class OutputMap:
             matrix = from_entries(
                 rows, columns, weights, (self._count, len(first) * len(outputs.owner))
             )
-            view = engine.solvers[g].view(outputs.terms.vectors, len(first))
+            view = self._operator.solvers[g].view(outputs.terms.vectors, len(first))
             self._shares.append(_Share(g, outputs, view, matrix))
         matrices = [share.matrix for share in self._shares]
         self._matrix = scipy.sparse.hstack([Sparse((self._count, 0)), *matrices], "csr")
         self._terms = np.zeros(self._matrix.shape[1])
-        shapes = [(len(engine.groups[s.group].members), len(s.outputs.owner)) for s in self._shares]
+        shapes = [(len(groups[s.group].members), len(s.outputs.owner)) for s in self._shares]
         self._blocks = blocks(self._terms, shapes)
 
-    def evaluate(self, solved: Solved) -> Array:
+    def evaluate(self, solved: InterfaceSolution) -> Array:
         """All outputs; those at moving points are left 0."""
         if not self._count:
             return np.zeros(0)
         for share, terms in zip(self._shares, self._blocks, strict=True):
-            state, group = solved.states[share.group], self._engine.groups[share.group]
+            state, group = solved.states[share.group], self._operator.groups[share.group]
             share.view.bind(state).evaluate(group.block(solved.traces), terms)
             terms *= share.outputs.terms.coefficients(state.values)
-        return summed(self._engine.comm, self._matrix @ self._terms)
+        return summed(self._comm, self._matrix @ self._terms)
 
-    def gradient(self, solved: Solved, output: int) -> Array:
+    def gradient(self, solved: InterfaceSolution, output: int) -> Array:
         """The derivatives of one output by the model's parameters."""
         seeds, explicit = [], []
         for share in self._shares:
-            state, group = solved.states[share.group], self._engine.groups[share.group]
+            state, group = solved.states[share.group], self._operator.groups[share.group]
             matrix = share.matrix
             row = slice(*matrix.indptr[output : output + 2])
             if row.stop > row.start:
@@ -110,40 +128,42 @@ class OutputMap:
                 coefficients = share.outputs.terms.coefficients
                 terms = np.empty(seed.shape)
                 share.view.bind(state).evaluate(group.block(solved.traces), terms)
-                seeds.append((share.group, share.view, seed * coefficients(state.values)))
-                explicit.append((share.group, coefficients.pull_back(state.values, seed * terms)))
+                seeds.append(_Seed(share.group, share.view, seed * coefficients(state.values)))
+                by_parameter = coefficients.pull_back(state.values, seed * terms)
+                explicit.append(_Derivative(share.group, by_parameter))
         return self._adjoint(solved, seeds, explicit)
 
-    def gradient_of(self, solved: Solved, entries: Entries) -> Array:
+    def gradient_of(self, solved: InterfaceSolution, entries: Entries) -> Array:
         """The same for the sum of some fixed entries of the field."""
         seeds = []
-        for g, group in enumerate(self._engine.groups):
+        for g, group in enumerate(self._operator.groups):
             member, entry = np.nonzero(group.members[:, None] == entries.placement)
             if len(entry):
-                solver = self._engine.solvers[g]
+                solver = self._operator.solvers[g]
                 seed = np.zeros((len(group.members), len(entry)))
                 seed[member, np.arange(len(entry))] = entries.weight[entry]
-                seeds.append(
-                    (g, solver.view(selection(entries.dof[entry], solver.dofs.size)), seed)
-                )
+                view = solver.view(selection(entries.dof[entry], solver.dofs.size))
+                seeds.append(_Seed(g, view, seed))
         return self._adjoint(solved, seeds, [])
 
     def _adjoint(
-        self, solved: Solved, seeds: list[tuple[int, View, Array]], terms: list[tuple[int, Array]]
+        self, solved: InterfaceSolution, seeds: list[_Seed], explicit: list[_Derivative]
     ) -> Array:
         """``dJ = dJ/dmu + psi . R du/dmu`` at fixed traces, where ``Sigma^T psi = dJ/dtraces``."""
-        engine = self._engine
-        rhs = np.zeros(len(solved.traces))
-        for g, view, seed in seeds:
-            response, group = view.bind(solved.states[g]), engine.groups[g]
-            response.evaluate(group.block(solved.traces), np.empty(seed.shape))
-            group.block(rhs)[:] += response.apply_transpose(seed)
-        cotangents = engine.operator.cotangents(engine.solve_for(solved, rhs, transpose=True))
-        coupling = zip(range(len(cotangents)), engine.operator.views, cotangents, strict=True)
-        for g, view, seed in [*seeds, *coupling]:
-            traces = engine.groups[g].block(solved.traces)
-            terms.append((g, view.sensitivity(solved.states[g], traces, seed)))
-        total = np.zeros(len(solved.values) + len(engine.structure.layout.frozen))
-        for g, term in terms:
-            np.add.at(total, engine.slots[g], term)
-        return summed(engine.comm, total[: len(solved.values)])
+        operator = self._operator
+        by_traces = np.zeros(len(solved.traces))
+        for g, view, weights in seeds:
+            response, group = view.bind(solved.states[g]), operator.groups[g]
+            response.evaluate(group.block(solved.traces), np.empty(weights.shape))
+            group.block(by_traces)[:] += response.apply_transpose(weights)
+        psi = self._solver.solve_for(self._solver.system_of(solved), by_traces, transpose=True)
+        coupling = map(_Seed, itertools.count(), operator.views, operator.cotangents(psi))
+        derivatives = list(explicit)
+        for g, view, weights in [*seeds, *coupling]:
+            traces = operator.groups[g].block(solved.traces)
+            derivatives.append(_Derivative(g, view.sensitivity(solved.states[g], traces, weights)))
+        # A placement's own parameter is one of the model's, or frozen.
+        total = np.zeros(len(solved.values) + len(operator.structure.layout.frozen))
+        for g, by_parameter in derivatives:
+            np.add.at(total, operator.slots[g], by_parameter)
+        return summed(self._comm, total[: len(solved.values)])

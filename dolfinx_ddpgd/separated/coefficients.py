@@ -10,15 +10,15 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from ..base.arrays import Array, Sparse, grouped, product, selection
-from .curves import Curve
+from .chebyshev import ChebyshevSeries
 from .formulas import Formula
 
 
 class Factor(NamedTuple):
-    """One function of a curve, applied to one parameter. Without a curve: the parameter itself."""
+    """One function of a Chebyshev series of one parameter; without one, the parameter itself."""
 
     parameter: int
-    curve: Curve | None = None
+    function: ChebyshevSeries | None = None
     column: int = 0
 
     @property
@@ -46,12 +46,12 @@ Product = tuple[Factor | JointFactor, ...]
 class Coefficients:
     """``theta_q(mu) = sum_j weights[j, q] prod_d table(mu)[products[j, d]]``.
 
-    The table's columns are 1, the P parameters, the formulas, and every function of every curve.
+    The table's columns are 1, the P parameters, the formulas, and every function of every series.
 
     Attributes:
         arity: P.
-        curves: The one-parameter functions.
-        arguments: The parameter that each curve takes.
+        series: The one-parameter functions.
+        arguments: The parameter that each series takes.
         products: Columns of the table, ``(J, D)``, padded with 0.
         weights: ``(J, Q)``.
         formulas: The functions of several parameters.
@@ -59,7 +59,7 @@ class Coefficients:
     """
 
     arity: int
-    curves: tuple[Curve, ...]
+    series: tuple[ChebyshevSeries, ...]
     arguments: Array
     products: Array
     weights: Array
@@ -72,23 +72,23 @@ class Coefficients:
         kept = np.flatnonzero(weights.any(axis=1)).tolist()
         used = [factor for j in kept for factor in products[j]]
         joint = list(dict.fromkeys(f for f in used if isinstance(f, JointFactor)))
-        starts: dict[tuple[int, Curve], int] = {}
+        starts: dict[tuple[int, ChebyshevSeries], int] = {}
         width = 1 + arity + len(joint)
         table = np.zeros((len(kept), max([1, *(len(products[j]) for j in kept)])), np.int64)
         for row, j in zip(table, kept, strict=True):
             for d, factor in enumerate(products[j]):
                 if isinstance(factor, JointFactor):
                     row[d] = 1 + arity + joint.index(factor)
-                elif factor.curve is None:
+                elif factor.function is None:
                     row[d] = 1 + factor.parameter
                 else:
-                    if (factor.parameter, factor.curve) not in starts:
-                        starts[factor.parameter, factor.curve] = width
-                        width += factor.curve.series.shape[2]
-                    row[d] = starts[factor.parameter, factor.curve] + factor.column
+                    if (factor.parameter, factor.function) not in starts:
+                        starts[factor.parameter, factor.function] = width
+                        width += factor.function.count
+                    row[d] = starts[factor.parameter, factor.function] + factor.column
         return cls(
             arity,
-            tuple(curve for _, curve in starts),
+            tuple(function for _, function in starts),
             np.array([parameter for parameter, _ in starts], np.int64),
             table,
             weights[kept],
@@ -125,8 +125,8 @@ class Coefficients:
         for formula, ks in zip(self.formulas, self.formula_arguments, strict=True):
             total[:, ks] += (by_column[:, column] * formula.slopes(*values.T[list(ks)])).T
             column += 1
-        for curve, k in zip(self.curves, self.arguments, strict=True):
-            slopes = curve.slope(values[:, k])
+        for function, k in zip(self.series, self.arguments, strict=True):
+            slopes = function.slope(values[:, k])
             total[:, k] += (by_column[:, column : column + slopes.shape[1]] * slopes).sum(axis=1)
             column += slopes.shape[1]
         return total
@@ -203,28 +203,30 @@ class Coefficients:
     def on_grids(self, grids: Sequence[Array]) -> list[Array]:
         """For each parameter, its factor of every product on its grid: shapes ``(J, points)``."""
         tables = [np.ones((len(self.products), len(grid))) for grid in grids]
-        known: dict[tuple[int, Curve | None], Array] = {}
+        known: dict[tuple[int, ChebyshevSeries | None], Array] = {}
         for j, factors in enumerate(self.factors):
             for factor in factors:
                 assert isinstance(factor, Factor), "see sampling.without_formulas"
-                k, curve, column = factor
-                if (k, curve) not in known:
-                    known[k, curve] = grids[k][:, None] if curve is None else curve(grids[k])
-                tables[k][j] *= known[k, curve][:, column]
+                k, function, column = factor
+                if (k, function) not in known:
+                    known[k, function] = (
+                        grids[k][:, None] if function is None else function(grids[k])
+                    )
+                tables[k][j] *= known[k, function][:, column]
         return tables
 
     @cached_property
     def _columns(self) -> list[Factor | JointFactor]:
         columns: list[Factor | JointFactor] = [Factor(k) for k in range(self.arity)]
         columns += map(JointFactor, self.formula_arguments, self.formulas)
-        for curve, k in zip(self.curves, self.arguments, strict=True):
-            columns += [Factor(int(k), curve, column) for column in range(curve.series.shape[2])]
+        for function, k in zip(self.series, self.arguments, strict=True):
+            columns += [Factor(int(k), function, column) for column in range(function.count)]
         return columns
 
     @cached_property
     def _affine(self) -> tuple[Array, Array | None] | None:
         """The slopes and the constant in the commonest case, which costs two NumPy calls."""
-        if self.curves or self.formulas or self.products.shape[1] > 1:
+        if self.series or self.formulas or self.products.shape[1] > 1:
             return None
         matrix = np.zeros((1 + self.arity, len(self)))
         np.add.at(matrix, self.products[:, 0], self.weights)
@@ -244,12 +246,12 @@ class Coefficients:
         columns = [np.ones((len(values), 1)), values]
         for formula, ks in zip(self.formulas, self.formula_arguments, strict=True):
             columns.append(formula(*values.T[list(ks)])[:, None])
-        columns += [c(values[:, k]) for c, k in zip(self.curves, self.arguments, strict=True)]
+        columns += [c(values[:, k]) for c, k in zip(self.series, self.arguments, strict=True)]
         return np.concatenate(columns, axis=1)
 
     def _table_at(self, point: Array) -> Array:
         """The same for one point, where NumPy's cost for each call would dominate."""
         pairs = zip(self.formulas, self.formula_arguments, strict=True)
         head = [1.0, *point.tolist(), *(formula(*point[list(ks)]) for formula, ks in pairs)]
-        tail = [c.at(head[1 + k]) for c, k in zip(self.curves, self.arguments, strict=True)]
+        tail = [c.at(head[1 + k]) for c, k in zip(self.series, self.arguments, strict=True)]
         return np.concatenate([head, *tail])

@@ -15,8 +15,8 @@ from ..base.arrays import Array, Sparse, largest
 from ..base.errors import ConvergenceError
 from ..base.pod import new_directions
 from ..parameters import Box, Parameter, spans_decades, spread
+from .chebyshev import ChebyshevSeries
 from .coefficients import Coefficients, Factor
-from .curves import Curve
 from .scanning import GOOD, Hints, Miss, Sampler, Scale, amplitude, error_at, floored
 from .separated import Separated
 
@@ -196,11 +196,11 @@ class _SparseGrid:
 
     def separated(self) -> Separated:
         arity, size = len(self.anchor), len(self.base)
-        curves = {k: self._curve(k) for k in self.varied}
+        series = {k: self._series(k) for k in self.varied}
         terms = [Separated.term(arity, self.base)]
         for parameters, group in self.groups.items():
             products = [
-                tuple(Factor(k, curves[k], i) for k, i in zip(parameters, node, strict=True))
+                tuple(Factor(k, series[k], i) for k, i in zip(parameters, node, strict=True))
                 for node in group.nodes
             ]
             packed = Sparse(group.basis * self.scale[group.support])
@@ -274,12 +274,14 @@ class _SparseGrid:
     def _top_level(node: int) -> int:
         return int(np.searchsorted(_LEVELS, node, "right")) - 1
 
-    def _curve(self, k: int) -> Curve:
+    def _series(self, k: int) -> ChebyshevSeries:
         nodes = [n[key.index(k)] for key, g in self.groups.items() if k in key for n in g.nodes]
         p = self.box.parameters[k]
         # In the logarithm if the points are, and either way the anchor is the first point.
         ends = np.log([p.low, p.high]) if self.log[k] else np.array([p.low, p.high])
-        return Curve(self.log[k], ends, _basis(self._top_level(max(nodes, default=0)))[None])
+        return ChebyshevSeries(
+            self.log[k], ends, _basis(self._top_level(max(nodes, default=0)))[None]
+        )
 
     def _wants_log(self, k: int) -> bool:
         """A wide range is best taken by decades, unless the vector is a quadratic in it."""

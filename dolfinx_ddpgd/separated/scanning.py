@@ -15,8 +15,8 @@ from numpy.polynomial import Chebyshev
 from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError
 from ..parameters import Box, Parameter, spans_decades, spread
+from .chebyshev import ChebyshevSeries, fit_series
 from .coefficients import Coefficients, Factor
-from .curves import Curve, fit_curve
 from .separated import Separated
 
 Sampler = Callable[[Array], Array]
@@ -143,9 +143,9 @@ def amplitude(sample: Sampler, box: Box, anchor: Array, varied: list[int]) -> Co
     return Coefficients.of(len(anchor), [tuple(product)], np.ones((1, 1)))
 
 
-def _through(parameter: Parameter, values: Array, sizes: Array) -> Curve:
+def _through(parameter: Parameter, values: Array, sizes: Array) -> ChebyshevSeries:
     def axis(values: Array) -> Array:
         return np.log(values) if spans_decades(parameter) else values
 
     fit = Chebyshev.fit(axis(values), np.log(sizes), 6)
-    return fit_curve(lambda values: np.exp(fit(axis(values))), parameter, "of the amplitude")
+    return fit_series(lambda values: np.exp(fit(axis(values))), parameter, "of the amplitude")

@@ -14,7 +14,7 @@ from ..local.full_order import FullOrder
 from ..local.system import Equations
 from ..separated.separated import Separated
 from .part import Body, Outputs, Part
-from .structure import Layout, Links, Restriction, Structure, Whole
+from .structure import Layout, Links, Restriction, Structure, WholeMesh
 
 _STRIP, _PATCH = 8, 4  # the most layers of nodes to either side of a border, and around a corner
 
@@ -140,8 +140,8 @@ def _structure(
         share = replace(
             outputs, terms=terms.taking(used), owner=term_owner, moving=outputs.moving & False
         )
-        ports = {"cut": np.arange(system.shape[1])}
-        body = Body.of(name, system, Grid.cloud(grid.nodes[nodes], components), ports, share)
+        on_cut = {"cut": np.arange(system.shape[1])}
+        body = Body.of(name, system, Grid.cloud(grid.nodes[nodes], components), on_cut, share)
         parts.append(Part(body, FullOrder(system)))
         slots.append(used)
         interfaces.append(dofs[system.dofs.interface])
@@ -162,7 +162,7 @@ def _structure(
         np.arange(len(targets)),
         tuple(restrictions),
     )
-    whole = Whole(grid, outputs, dof_owner, local, None)
+    whole = WholeMesh(grid, outputs, dof_owner, local, None)
     return Structure(equations.parameters, tuple(parts), layout, links, whole, 0.0)
 
 

@@ -115,9 +115,11 @@ def _offer(
     points = in_giver(taker.interface_points)
     nodal, outside = grid.locate(points, noise, _SLACK)
     found = np.zeros(len(points), bool)
-    for port in taker.body.ports:
-        inside = outside[port] == 0
-        found[port] |= np.isfinite(outside[port]) if 2 * inside.sum() >= len(port) else inside
+    for interface in taker.body.interfaces:
+        inside = outside[interface] == 0
+        found[interface] |= (
+            np.isfinite(outside[interface]) if 2 * inside.sum() >= len(interface) else inside
+        )
     found &= p_free
 
     # The dof's own direction, in the giver's axes.
@@ -193,14 +195,14 @@ def _require_cover(
     if (best >= 0).all():
         return
     part, at = parts[layout.part[p]], best.argmin()
-    port = part.port_of(needed[at])
+    interface = part.interface_of(needed[at])
     point = layout.place(p, part.interface_points[needed[at], None])[0].round(12)
-    start = f'interface "{port}" of "{layout.names[p]}": node {format_point(point)}'
+    start = f'interface "{interface}" of "{layout.names[p]}": node {format_point(point)}'
     if best[at] == _TOUCHING:
         raise ValueError(
             f'{start} lies on the edge of "{layout.names[sources[depths[:, at].argmax()]]}": the '
             "parts touch but do not overlap; extend one into the other by at least one cell"
         )
     raise ValueError(
-        f'{start} lies in no other part; overlap a neighbour or pass fixed={{"{port}": ...}}'
+        f'{start} lies in no other part; overlap a neighbour or pass fixed={{"{interface}": ...}}'
     )

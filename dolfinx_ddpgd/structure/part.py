@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ..base.arrays import Array, Sparse, checksum, equal_supports, grouped
 from ..geometry.grid import Grid
-from ..geometry.rigid import free_motions
+from ..geometry.rigid import rigid_motions
 from ..local.full_order import FullOrder
 from ..local.protocol import LocalSolver, Report
 from ..local.system import SeparatedSystem
@@ -50,8 +50,8 @@ class Body:
     Attributes:
         label: The name that the user gave, or ``""``.
         grid: Its mesh.
-        port_names: Of its interfaces.
-        ports: For each, positions in the list of interface dofs.
+        interface_names: Of its interfaces.
+        interfaces: For each, positions in the list of interface dofs.
         outputs: Its outputs.
         restraint: The forces that the free motions about the grid's middle cause, compressed to
             a few rows, for each term of the operator.
@@ -60,8 +60,8 @@ class Body:
 
     label: str
     grid: Grid
-    port_names: tuple[str, ...]
-    ports: tuple[Array, ...]
+    interface_names: tuple[str, ...]
+    interfaces: tuple[Array, ...]
     outputs: Outputs
     restraint: Separated
     stiffness: Array
@@ -72,23 +72,31 @@ class Body:
         label: str,
         system: SeparatedSystem,
         grid: Grid,
-        ports: dict[str, Array],
+        interfaces: dict[str, Array],
         outputs: Outputs,
     ) -> "Body":
         """Describe a system whose dofs lie on ``grid``."""
         dofs = system.dofs
-        motions = free_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
+        motions = rigid_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
         diagonals = system.interior.diagonals
         scale = np.abs(system.operator.coefficients(dofs.box.centre)[0] @ diagonals)
         scale = np.where(scale > 0, scale, scale.max(initial=1e-300))
         forces = _compressed_forces(system, motions, scale)
         restraint = Separated(system.operator.coefficients, Sparse(forces))
         stiffness = np.sqrt(diagonals.power(2) @ scale**-2.0)
-        return cls(label, grid, tuple(ports), tuple(ports.values()), outputs, restraint, stiffness)
+        return cls(
+            label,
+            grid,
+            tuple(interfaces),
+            tuple(interfaces.values()),
+            outputs,
+            restraint,
+            stiffness,
+        )
 
-    def unheld_motions(self) -> Array:
+    def null_space(self) -> Array:
         """The fields, as rows, that cause no force whatever the parameters are."""
-        motions = free_motions(centred(self.grid, self.grid.nodes), self.grid.components)
+        motions = rigid_motions(centred(self.grid, self.grid.nodes), self.grid.components)
         count = motions.shape[-1]
         forces = self.restraint.vectors.toarray() / np.maximum(self.stiffness, 1e-300)[:, None]
         _, sizes, axes = np.linalg.svd(
@@ -174,7 +182,7 @@ class Part:
         arrays = [term(dofs.box.centre) for term in terms]
         return list(map(checksum, [*arrays, self.body.grid.vertices, dofs.box.low, dofs.box.high]))
 
-    def port_of(self, position: int) -> str:
+    def interface_of(self, position: int) -> str:
         """The name of an interface that holds this interface dof."""
-        ports = zip(self.body.port_names, self.body.ports, strict=True)
-        return next(name for name, port in ports if position in port)
+        interfaces = zip(self.body.interface_names, self.body.interfaces, strict=True)
+        return next(name for name, positions in interfaces if position in positions)

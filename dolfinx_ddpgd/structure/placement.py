@@ -83,16 +83,19 @@ def _fixed(
     body, components = part.body, part.body.grid.components
     values = np.full(len(part.interface_nodes), np.nan)
     for name, value in given.items():
-        if name not in body.port_names:
+        if name not in body.interface_names:
             raise ValueError(
                 f'{who}: fixed names the unknown interface "{name}"; '
-                f"it has {listed(body.port_names)}"
+                f"it has {listed(body.interface_names)}"
             )
-        port, what = body.ports[body.port_names.index(name)], f'{who}: the value of "{name}"'
+        positions, what = (
+            body.interfaces[body.interface_names.index(name)],
+            f'{who}: the value of "{name}"',
+        )
         shapes: list[tuple[int, ...]]
         if callable(value):
-            value = _evaluated(value, part, port, rotation, shift, what)
-            shapes = [(len(port), components)] + [(len(port),)] * (components == 1)
+            value = _evaluated(value, part, positions, rotation, shift, what)
+            shapes = [(len(positions), components)] + [(len(positions),)] * (components == 1)
         else:
             value, shapes = real_array(value, what), [(), (components,)]
         if value.shape not in shapes:
@@ -100,19 +103,19 @@ def _fixed(
         if not np.isfinite(value).all():
             raise ValueError(f"{what} holds NaN or infinity; pass finite numbers")
         nodal = value.reshape(-1, components) if value.ndim else value
-        turned = np.broadcast_to(nodal, (len(port), components)) @ field_rotation(
+        turned = np.broadcast_to(nodal, (len(positions), components)) @ field_rotation(
             rotation, components
         )
-        values[port] = turned[np.arange(len(port)), part.interface_components[port]]
+        values[positions] = turned[np.arange(len(positions)), part.interface_components[positions]]
     positions = np.flatnonzero(~np.isnan(values))
     return positions, values[positions]
 
 
 def _evaluated(
-    function: Any, part: Part, port: Array, rotation: Array, shift: Array, what: str
+    function: Any, part: Part, positions: Array, rotation: Array, shift: Array, what: str
 ) -> Array:
     """A function of the model's coordinates on an interface, which may move but not change it."""
-    grid, box, nodes = part.body.grid, part.solver.dofs.box, part.interface_nodes[port]
+    grid, box, nodes = part.body.grid, part.solver.dofs.box, part.interface_nodes[positions]
     shapes = [grid]
     if grid.moves(nodes):
         shapes = [grid.moved(values) for values in box.sample(np.random.default_rng(0), 8)]

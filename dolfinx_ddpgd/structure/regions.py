@@ -11,7 +11,7 @@ from ..local.full_order import FullOrder
 from ..local.system import Equations
 from ..separated.matrix import SeparatedMatrix
 from .part import Body, Outputs, Part
-from .structure import Layout, Links, Regions, Structure, Whole
+from .structure import Layout, Links, Regions, Structure, WholeMesh
 
 # From so many parameters that each act in one place, regions give the smaller and faster model.
 _MANY_MATERIALS = 5
@@ -25,7 +25,7 @@ def in_one_piece(equations: Equations, grid: Grid, outputs: Outputs, regions: Re
     own = replace(outputs, moving=outputs.moving & False)  # the model looks those points up
     part = Part(Body.of("whole", system, grid, {}, own), FullOrder(system))
     none = np.zeros(0, np.int64)
-    whole = Whole(grid, outputs, np.zeros(len(dofs), np.int64), dofs, regions)
+    whole = WholeMesh(grid, outputs, np.zeros(len(dofs), np.int64), dofs, regions)
     layout = Layout.in_place(("whole",), grid.dim, every[None])
     return Structure(equations.parameters, (part,), layout, Links(none, none, none, ()), whole, 0.0)
 

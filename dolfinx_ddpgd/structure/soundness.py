@@ -5,7 +5,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..base.arrays import Array, Sparse, grouped, selection, unroll
 from ..geometry.grid import format_point
-from ..geometry.rigid import field_rotation, free_motions
+from ..geometry.rigid import field_rotation, rigid_motions
 from ..parameters import listed
 from .part import centred
 from .structure import Structure
@@ -30,7 +30,7 @@ def _require_held(structure: Structure, points: Array) -> None:
     for p, rows in grouped(layout.fixed[:, 0]):
         part, positions = structure.part_at(p), layout.fixed[rows, 1]
         grid = part.body.grid
-        motions = free_motions(centred(grid, part.interface_points[positions]), grid.components)
+        motions = rigid_motions(centred(grid, part.interface_points[positions]), grid.components)
         at_dofs = motions[np.arange(len(rows)), part.interface_components[positions]]
         pinned[p] = at_dofs.T @ at_dofs / len(rows)
     for index, values in enumerate(points):
@@ -67,9 +67,9 @@ def _motions_of_groups(structure: Structure, group: Array) -> Array:
     placed = structure.centres[:, None] + extents[:, None, None] * (
         corners @ layout.rotation.transpose(0, 2, 1)
     )
-    theirs = free_motions((placed - middle[:, None]) / reach[:, None, None], components)
+    theirs = rigid_motions((placed - middle[:, None]) / reach[:, None, None], components)
     theirs = field_rotation(layout.rotation, components).transpose(0, 2, 1)[:, None] @ theirs
-    own = free_motions(corners, components).reshape((dim + 1) * components, -1)
+    own = rigid_motions(corners, components).reshape((dim + 1) * components, -1)
     return np.linalg.pinv(own) @ theirs.reshape(len(group), *own.shape)
 
 
@@ -107,7 +107,7 @@ def _require_overlaps_in_place(structure: Structure, values: Array) -> None:
             p, position = targets[link], restriction.positions[row]
             point = layout.place(p, taker.interface_points[position, None])[0]
             raise ValueError(
-                f'interface "{taker.port_of(position)}" of "{layout.names[p]}": at '
+                f'interface "{taker.interface_of(position)}" of "{layout.names[p]}": at '
                 f"{structure.box.describe(values)} the geometry moves node {format_point(point)} "
                 f'by {gap.max():.3g} against "{layout.names[sources[link]]}"; a parametric shape '
                 "must leave the overlaps where they are"

@@ -115,7 +115,7 @@ class Timing:
 
 
 @dataclass(frozen=True, eq=False)
-class Whole:
+class WholeMesh:
     """The one mesh that a decomposed model was cut from.
 
     Attributes:
@@ -151,7 +151,7 @@ class Structure:
     parts: tuple[Part, ...]
     layout: Layout
     links: Links
-    whole: Whole | None
+    whole: WholeMesh | None
     tol: float
     timing: Timing | None = None
 

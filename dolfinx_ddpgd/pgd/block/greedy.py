@@ -11,7 +11,7 @@ from ...base.parallel import Comm, concatenated, summed, together
 from ...local.checks import require_memory
 from ...local.factorisation import Factorisation
 from .galerkin import Galerkin
-from .modes import Expansion
+from .modes import ReducedBasis
 
 # With the spare modes a part is at least this much more accurate, so they can estimate its error.
 _SPARE = 5
@@ -92,7 +92,7 @@ class Greedy:
         phi = galerkin.solve(self.theta(points), self.beta(points))
         return np.hstack([np.ones((len(points), self.offset)), phi])
 
-    def enrich(self, tol: float, most: int | None) -> Expansion:
+    def enrich(self, tol: float, most: int | None) -> ReducedBasis:
         """Add modes until fresh samples pass, then choose how many of them a solve needs."""
         rounds: list[tuple[Array, list[_Check]]] = []
         history: list[float] = []
@@ -132,9 +132,9 @@ class Greedy:
         for _ in range(working // 2 if len(self.varied) > 1 and not self.stalled(history) else 0):
             if self.add_mode(self.worst_points()[0]) <= max(working_error / _SPARE, _ROUND_OFF):
                 break
-        return self.expansion(working)
+        return self.basis(working)
 
-    def expansion(self, working: int) -> Expansion:
+    def basis(self, working: int) -> ReducedBasis:
         galerkin = self.galerkin
         points = np.vstack(
             [self.box.corners(self.rng, 16, self.varied), self.box.sample(self.rng, 32)]
@@ -145,7 +145,7 @@ class Greedy:
             modes = np.empty((self.found, self.count, self.size))
             for m in range(self.found):
                 modes[m] = concatenated(self.comm, self.modes[m])
-        return Expansion(modes, galerkin, working, amplitudes)
+        return ReducedBasis(modes, galerkin, working, amplitudes)
 
     def worst_points(self) -> Array:
         """Where the residual is largest among fresh candidates; several, once modes are many."""

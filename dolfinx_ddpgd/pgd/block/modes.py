@@ -18,7 +18,7 @@ _CHEAP_SVD = 5e8
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class ReducedBasis:
     """``X(mu) = sum_m modes[m] phi_m(mu)``.
 
     Attributes:
@@ -67,8 +67,8 @@ class BlockModes:
     dofs: Dofs
     operator: Coefficients
     load: Coefficients
-    interface: Expansion
-    data: Expansion
+    interface: ReducedBasis
+    data: ReducedBasis
     tol: float
     linear = True
 

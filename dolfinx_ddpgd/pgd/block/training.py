@@ -20,7 +20,7 @@ from ...local.protocol import Report
 from ...local.system import SeparatedSystem
 from .condensation import condense
 from .greedy import Greedy
-from .modes import BlockModes, Expansion
+from .modes import BlockModes, ReducedBasis
 
 
 def expected_bytes(system: SeparatedSystem) -> float:
@@ -83,11 +83,11 @@ class _InterfaceProblem(Greedy):
         typical = self.theta(self.box.centre)[0] @ diagonals
         self.diagonals = diagonals[:, typical != 0] / typical[typical != 0]
 
-    def train(self, tol: float, most: int | None) -> Expansion:
+    def train(self, tol: float, most: int | None) -> ReducedBasis:
         self.append(self.solve(self.box.centre[0]))
         # With one term the parameters cancel, and the first mode is exact.
         if len(self.theta) == 1 or not len(self.varied) or not self.count:
-            return self.expansion(0)
+            return self.basis(0)
         return self.enrich(tol, most)
 
     def rhs(self, point: Array, probes: Array | None = None) -> Array:
@@ -124,9 +124,9 @@ class _DataProblem(Greedy):
             comm, np.kron(self.right.sum(axis=1)[None], self.terms @ self.left)
         )
 
-    def train(self, tol: float, most: int | None) -> Expansion:
+    def train(self, tol: float, most: int | None) -> ReducedBasis:
         self.tol = tol
-        return self.enrich(tol, most) if len(self.terms) else self.expansion(0)
+        return self.enrich(tol, most) if len(self.terms) else self.basis(0)
 
     def rhs(self, point: Array, probes: Array | None = None) -> Array:
         load = (self.beta(point[None]) @ self.terms)[self.mine]

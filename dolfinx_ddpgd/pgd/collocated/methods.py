@@ -90,7 +90,7 @@ def expected_bytes(system: SeparatedSystem) -> float:
 def train_collocated(
     system: SeparatedSystem,
     method: Nodal | Clustered,
-    ports: Sequence[Array],
+    interfaces: Sequence[Array],
     motions: Array,
     comm: Comm,
     options: Options | None,
@@ -101,7 +101,7 @@ def train_collocated(
     Args:
         system: The part.
         method: Which of the two methods.
-        ports: The interface dofs of each interface, in an order that keeps neighbours together.
+        interfaces: The dofs of each, in an order that keeps neighbours together.
         motions: See ``CollocatedModes``.
         comm: The ranks.
         options: For the local solves.
@@ -111,7 +111,7 @@ def train_collocated(
     grids = [collocation_grid(p) for p in system.dofs.parameters]
     size = method.size if isinstance(method, Clustered) else 1
     active = np.linspace(*method.bounds, method.points) if isinstance(method, Clustered) else None
-    clusters = [port[i : i + size] for port in ports for i in range(0, len(port), size)]
+    clusters = [dofs[i : i + size] for dofs in interfaces for i in range(0, len(dofs), size)]
     problems = [np.zeros(0, np.int64)] * bool(len(system.load)) + clusters
     bar.reset(len(problems))
     solved = []

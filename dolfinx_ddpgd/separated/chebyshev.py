@@ -18,22 +18,27 @@ _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class ChebyshevSeries:
     """F functions of one parameter. Plain arrays, so that a file needs no code.
 
     Attributes:
         log: Whether the series are in the logarithm of the parameter.
         breaks: The ends of the K pieces, ``(K + 1,)``.
-        series: Chebyshev coefficients, ``(K, degree + 1, F)``.
+        weights: Chebyshev coefficients, ``(K, degree + 1, F)``.
     """
 
     log: bool
     breaks: Array
-    series: Array
+    weights: Array
+
+    @property
+    def count(self) -> int:
+        """F."""
+        return self.weights.shape[2]
 
     def __call__(self, values: Array) -> Array:
         """The functions at ``values``, shape ``(n, F)``."""
-        return self._sum(self.series, values)
+        return self._sum(self.weights, values)
 
     def at(self, value: float) -> Array:
         """The functions at one value, shape ``(F,)``."""
@@ -41,11 +46,11 @@ class Curve:
         t = math.log(value) if self.log else value
         piece = bisect.bisect_right(breaks, t, 1, len(breaks) - 1) - 1
         s = 2 * (t - breaks[piece]) / (breaks[piece + 1] - breaks[piece]) - 1
-        return np.cos(math.acos(min(max(s, -1.0), 1.0)) * degrees).dot(self.series[piece])
+        return np.cos(math.acos(min(max(s, -1.0), 1.0)) * degrees).dot(self.weights[piece])
 
     @cached_property
     def _plain(self) -> tuple[list[float], Array]:
-        return self.breaks.tolist(), np.arange(float(self.series.shape[1]))
+        return self.breaks.tolist(), np.arange(float(self.weights.shape[1]))
 
     def slope(self, values: Array) -> Array:
         """Their derivatives, shape ``(n, F)``."""
@@ -54,7 +59,7 @@ class Curve:
 
     @cached_property
     def _derived(self) -> Array:
-        return chebyshev.chebder(self.series, axis=1) * (2 / np.diff(self.breaks))[:, None, None]
+        return chebyshev.chebder(self.weights, axis=1) * (2 / np.diff(self.breaks))[:, None, None]
 
     def _sum(self, series: Array, values: Array) -> Array:
         t = np.log(values) if self.log else values
@@ -66,9 +71,9 @@ class Curve:
         return basis @ series[0] if len(series) == 1 else (basis[:, None] @ series[piece])[:, 0]
 
 
-def fit_curve(
+def fit_series(
     function: Callable[[Array], Array], parameter: Parameter, label: str, witness_count: int = 1025
-) -> Curve:
+) -> ChebyshevSeries:
     """Resolve a vectorised function to round-off, halving pieces at kinks and jumps."""
 
     def refuse(value: float, what: str) -> ValueError:
@@ -123,4 +128,4 @@ def fit_curve(
         pending = unresolved
     pieces.sort(key=lambda piece: piece[0])
     breaks = np.array([a for a, _ in pieces] + [parameter.high])
-    return Curve(False, breaks, np.array([series for _, series in pieces])[:, :, None])
+    return ChebyshevSeries(False, breaks, np.array([series for _, series in pieces])[:, :, None])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..base.arrays import Array, distinct_rows, grouped, offsets
 from ..base.parallel import Comm
 from ..structure.structure import Structure
 
+_OVERHEAD = 8  # interface dofs whose arithmetic costs as much as handling a placement at all
 _LEAF = 12  # placements in the smallest clusters
 
 
@@ -35,7 +37,33 @@ class Group:
         return vector[self.span].reshape(len(self.members), self.width)
 
 
-class Arrangement:
+class Neighbours(NamedTuple):
+    """The L pairs of neighbouring placements.
+
+    Attributes:
+        ends: The two placements, ``(L, 2)``.
+        links: The restriction by which each of the two takes values; the second may be -1.
+        kind: Pairs with the same two restrictions are of one kind.
+    """
+
+    ends: Array
+    links: Array
+    kind: Array
+
+
+class Sides(NamedTuple):
+    """A row for each placement, padded with -1.
+
+    Attributes:
+        roles: ``2 * kind + side`` in each of its pairs, sorted. Equal rows mean like surroundings.
+        pairs: Those pairs.
+    """
+
+    roles: Array
+    pairs: Array
+
+
+class Distribution:
     """Orders the placements by rank, then by part, then by their surroundings.
 
     Attributes:
@@ -49,10 +77,9 @@ class Arrangement:
         self.structure, self.comm = structure, comm
         widths, part = structure.widths, structure.layout.part
         self.rank = np.zeros(len(widths), np.int64)
-        _bisect(
-            structure.centres, (widths + 8.0) ** 2, np.arange(len(widths)), 0, comm.size, self.rank
-        )
-        surroundings = distinct_rows(self.sides[0])[1]
+        costs = (widths + _OVERHEAD) ** 2.0  # of applying a placement's response
+        _bisect(structure.centres, costs, np.arange(len(widths)), 0, comm.size, self.rank)
+        surroundings = distinct_rows(self.sides.roles)[1]
         self._order = np.lexsort((surroundings, part, self.rank))
         self.start, self.counts = self.number(widths)
         self.owned = self.share(self.counts)
@@ -105,29 +132,23 @@ class Arrangement:
                 ]
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array, Array]:
-        """Neighbouring placements ``(L, 2)``, the kinds of their two links, and the pair's kind.
-
-        The first link is the one by which the first placement takes values; the second may be -1.
-        """
+    def pairs(self) -> Neighbours:
+        """The placements that take values from each other."""
         links, count = self.structure.links, len(self.structure.widths)
-        key = np.minimum(links.target, links.source) * count + np.maximum(
-            links.target, links.source
-        )
-        order = np.lexsort((-links.kind, key))
-        _, first, twice = np.unique(key[order], return_index=True, return_counts=True)
-        one, other = order[first], order[first + twice - 1]
-        kinds = np.column_stack([links.kind[one], np.where(twice > 1, links.kind[other], -1)])
-        return (
-            np.column_stack([links.target[one], links.source[one]]),
-            kinds,
-            distinct_rows(kinds)[1],
-        )
+        lower, upper = np.sort([links.target, links.source], axis=0)
+        pair = lower * count + upper
+        # The link of the larger kind comes first, so that like pairs are listed alike.
+        order = np.lexsort((-links.kind, pair))
+        _, first, directions = np.unique(pair[order], return_index=True, return_counts=True)
+        there, back = order[first], order[first + directions - 1]
+        kinds = np.column_stack([links.kind[there], np.where(directions > 1, links.kind[back], -1)])
+        ends = np.column_stack([links.target[there], links.source[there]])
+        return Neighbours(ends, kinds, distinct_rows(kinds)[1])
 
     @cached_property
-    def sides(self) -> tuple[Array, Array]:
-        """For each placement, ``2 * kind + side`` of its pairs, and those pairs; padded with -1."""
-        ends, _, kind = self.pairs
+    def sides(self) -> Sides:
+        """The pairs of each placement."""
+        ends, kind = self.pairs.ends, self.pairs.kind
         role = (2 * kind[:, None] + np.arange(2)).ravel()
         order = np.lexsort((role, ends.ravel()))
         placement = ends.ravel()[order]
@@ -135,7 +156,7 @@ class Arrangement:
         column = np.arange(len(order)) - offsets(counts)[placement]
         roles, pairs = np.full((2, len(counts), int(counts.max(initial=1))), -1)
         roles[placement, column], pairs[placement, column] = role[order], order // 2
-        return roles, pairs
+        return Sides(roles, pairs)
 
 
 def _halves(centres: Array, members: Array, most: float) -> list[Array]:

@@ -1,0 +1,17 @@
+"""DOLFINx's and UFL's types, for the annotations of the public interface."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+from dolfinx.fem import Constant, DirichletBC, Function, FunctionSpace
+from dolfinx.mesh import MeshTags
+from numpy.typing import ArrayLike
+from ufl import Form
+from ufl.indexed import Indexed
+
+from ..parameters import Parameter
+
+__all__ = ["DirichletBC", "Form", "Function", "FunctionSpace", "MeshTags", "Outputs", "Targets"]
+
+Targets: TypeAlias = Mapping[Parameter, Constant | Indexed | Callable[[float], object]]
+Outputs: TypeAlias = Mapping[str, Form | ArrayLike]

@@ -1,0 +1,1 @@
+"""Private. Outputs, gradients and fields."""
