@@ -4,13 +4,13 @@ import os
 import warnings
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .base.arrays import Array, checksum, largest
-from .base.parallel import Comm, concatenated, parallel_work, require_same, together
+from .base.parallel import TURN, Comm, concatenated, parallel_work, require_same, together
 from .base.petsc import MPI, Options
 from .base.progress import progress_bar
 from .io import storage
@@ -18,11 +18,15 @@ from .io.summary import describe_model
 from .parameters import Parameter, Values, listed, whole_number
 from .pgd.collocated.methods import Clustered, Nodal
 from .phases.offline import train_model
-from .phases.online import Online, Origin
+from .phases.online import Online
 from .phases.parts import Settings
+from .results.fields import Origin
+from .results.patches import node_positions
 from .solution import Solution
 from .structure.cutting import cut
+from .structure.floating import held_by_its_mean
 from .structure.neighbours import find_links
+from .structure.overlaps import require_distinct_spots, warn_of_disagreement
 from .structure.part import Part
 from .structure.placement import Placement, lay_out, place
 from .structure.regions import in_one_piece, material_regions
@@ -31,7 +35,7 @@ from .structure.structure import Regions, Structure
 from .subdomain import Subdomain, Surrogate
 
 if TYPE_CHECKING:
-    from .fem.types import DirichletBC, Form, MeshTags, Outputs, Targets
+    from .fem.types import DirichletBC, EntityMaps, Form, MeshTags, Outputs, Targets
 
 __all__ = ["Model", "Validation", "decompose", "load"]
 
@@ -67,9 +71,11 @@ class Model:
         with parallel_work(comm):
             with together(comm):
                 parameters, distinct, layout = lay_out(_placements(parts))
+                require_distinct_spots(distinct, layout)
                 links = find_links(distinct, layout)
                 structure = Structure(parameters, distinct, layout, links, None, 0.0)
                 require_sound(structure)
+                warn_of_disagreement(structure)
             if comm.size > 1:
                 exact = structure.widths, layout.slots, links.source, layout.fixed
                 close = layout.frozen, layout.fixed_values, layout.shift, layout.rotation
@@ -141,20 +147,20 @@ class Model:
         """Couple the parts at these parameter values. Collective.
 
         Args:
-            values: A mapping by name, or an array in the order of ``parameters``.
+            values: By name, as a mapping or a named row; or an array in the order of
+                ``parameters``.
             petsc_options: For the KSP, under the prefix ``ddpgd_``.
                 ``{"pc_type": "none", "ksp_rtol": 1e-6}`` is the paper's plain GMRES.
         """
         with parallel_work(self._online.comm):
-            return Solution(
-                self._online, self._online.solve(self._read(values, False), petsc_options)
-            )
+            return Solution(self._online, self._read(values, False), petsc_options)
 
     def sweep(self, samples: Values, *, progress: bool | None = None) -> dict[str, Array]:
         """Each output at many parameter values. Collective: the ranks share the samples.
 
         Args:
-            samples: An ``(n, P)`` array, or a mapping of name to array.
+            samples: An ``(n, P)`` array, a mapping of name to array, a data frame or a
+                structured array, or a list of named rows.
             progress: Whether to show a bar; by default on a terminal.
         """
         comm, names = self._online.comm, self.output_names
@@ -204,15 +210,14 @@ class Model:
         errors = np.zeros(len(points))
         for i, point in enumerate(points):
             solution = self.solve(point)
-            patches = self._online.field_map.patches(solution._coupled)
-            nodes = np.vstack([patch.points for patch in patches])
+            nodes = node_positions(self._online.field_map, point)
             exact = reference.solve(solution.values).at(nodes)
             errors[i] = largest(solution.at(nodes) - exact) / (largest(exact) or 1.0)
         return Validation(float(errors.max()), errors, points)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file, atomically. Collective."""
-        with together(self._online.comm):
+        with TURN, together(self._online.comm):
             if self._online.comm.rank == 0:
                 storage.write(path, self._online.structure)
 
@@ -246,13 +251,14 @@ def _placements(parts: Any) -> list[Placement]:
 
 def decompose(
     a: "Form",
-    L: "Form | None",
+    L: "Form | None" = None,
     *,
     parts: "int | MeshTags | None" = None,
     bcs: "Sequence[DirichletBC]" = (),
     parameters: "Targets | None" = None,
     outputs: "Outputs | None" = None,
     overlap: int | None = None,
+    entity_maps: "EntityMaps | None" = None,
 ) -> Model:
     """Cut one problem ``a(u, v) = L(v)`` into an untrained model. Collective on its mesh.
 
@@ -262,18 +268,20 @@ def decompose(
 
     Args:
         a: A bilinear UFL form on a scalar or vector Lagrange space.
-        L: A linear form, or ``None`` for no load.
+        L: A linear form. Without it there is no load, or ``a`` is the residual ``a - L``.
         parts: A count, or cell ``MeshTags``. By default the library chooses: one region for a
             few parameters, and one for each material if those are many.
         bcs: Dirichlet conditions.
-        parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, or a callable
-            that takes the value and changes what the forms read. All is put back afterwards.
+        parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, a component
+            of one, or a callable that takes the value and changes what the forms read. All is
+            put back afterwards.
         outputs: ``{name: linear form in v, or a point}``.
         overlap: The least number of cell layers by which a part reaches into its neighbours.
             By default 1 with ``parts``, and 0 without.
+        entity_maps: As in ``fem.form``, for forms that read a submesh.
     """
     from .fem.entities import cell_regions
-    from .fem.export import export
+    from .fem.export import Problem, export
     from .fem.forms import space_of
     from .fem.space import Numbering
 
@@ -287,17 +295,23 @@ def decompose(
         numbering = Numbering(space, "decompose")
         labels, tagged = (None, True) if parts is None else cell_regions(parts, numbering)
         no_interface = np.zeros(0, np.int64)
-        problem = export(a, L, numbering, bcs, parameters, outputs, None, no_interface, "decompose")
+        problem = Problem(a, L, bcs, parameters, outputs, entity_maps)
+        exported = export(problem, numbering, no_interface, "decompose")
+        grid = exported.grid
+        equations, functionals, gauge = held_by_its_mean(
+            exported.equations, grid, exported.outputs, exported.volumes
+        )
         with together(comm):
-            equations, grid = problem.equations, problem.grid
             labels = material_regions(equations, grid) if labels is None else labels
             if layers:
-                structure = cut(equations, grid, problem.outputs, labels, tagged, layers)
+                structure = cut(equations, grid, functionals, labels, tagged, layers)
             else:
                 regions = Regions(labels, demanded=overlap is not None)
-                structure = in_one_piece(equations, grid, problem.outputs, regions)
+                structure = in_one_piece(equations, grid, functionals, regions)
+            assert structure.whole is not None
+            structure = replace(structure, whole=replace(structure.whole, gauge=gauge))
             require_sound(structure)
-    return Model._of(Online(structure, comm, Origin(space, numbering.nodes)))
+        return Model._of(Online(structure, comm, Origin(space, numbering.nodes, numbering.points)))
 
 
 def load(
@@ -308,7 +322,7 @@ def load(
     Raises:
         ValueError: If the file is cut, damaged, foreign, or of a newer format.
     """
-    with together(comm):
+    with TURN, together(comm):
         stored = storage.read(path)
     if isinstance(stored, Part):
         return Surrogate(stored, comm) if stored.report else Subdomain._of(stored)

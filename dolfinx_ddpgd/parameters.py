@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .base.arrays import Array
+from .base.named import by_name
 
 __all__ = ["Parameter"]
 
@@ -32,6 +33,7 @@ class Parameter:
         points: The number of collocation points of ``Nodal`` and ``Clustered``, uniform in
             ``scale``, between which their modes are interpolated linearly. ``None`` leaves the
             grid to the library. Block PGD picks its own points and does not interpolate.
+        unit: A label for summaries, plots and tables. Nothing is converted.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Parameter:
     _: KW_ONLY
     scale: str = "linear"
     points: int | None = None
+    unit: str = ""
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
@@ -58,8 +61,15 @@ class Parameter:
             raise ValueError(f'{who}: scale must be "linear" or "log", not {self.scale!r}')
         if self.scale == "log" and self.low <= 0:
             raise ValueError(f'{who}: scale="log" needs low > 0, not {self.low:g}')
+        if not isinstance(self.unit, str):
+            raise TypeError(f"{who}: unit must be a string, not {self.unit!r}")
         if self.points is not None:
             object.__setattr__(self, "points", whole_number(self.points, f"{who}: points", 2))
+
+
+def labelled(name: str, unit: str) -> str:
+    """``k [W/m/K]`` for the head of a column or for an axis."""
+    return f"{name} [{unit}]" if unit else name
 
 
 def finite_number(value: Any, what: str) -> float:
@@ -91,6 +101,8 @@ def fraction(value: Any, what: str) -> float:
 
 def real_array(values: Any, what: str) -> Array:
     """``values`` as a new array of floats; text and complex numbers are refused."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{what} have masked entries; fill them in, or leave them out")
     try:
         array = np.asarray(values)
     except ValueError:
@@ -136,9 +148,14 @@ class Box:
         self.names = [p.name for p in parameters]
         self.low = np.array([p.low for p in parameters])
         self.high = np.array([p.high for p in parameters])
-        # Round-off in a caller's own grid, such as exp(log(high)), is no mistake.
-        self._least = self.low - 1e-13 * np.abs(self.low)
-        self._most = self.high + 1e-13 * np.abs(self.high)
+        # Round-off in a caller's own grid, such as exp(log(high)) or high - width, is no mistake.
+        round_off = 1e-13 * np.maximum(np.abs(self.low), np.abs(self.high))
+        self._least = self.low - np.minimum(
+            round_off, 1e-9 * np.abs(self.low) + (self.low == 0) * round_off
+        )
+        self._most = self.high + np.minimum(
+            round_off, 1e-9 * np.abs(self.high) + (self.high == 0) * round_off
+        )
 
     def at(self, fractions: Array, by_decades: bool = False) -> Array:
         """The points at these fractions of each range, shape ``(n, P)``."""
@@ -188,14 +205,19 @@ class Box:
         return ", ".join(words + ["..."] * (len(shown) > 8)) or "any parameter values"
 
     def holds(self, values: Array) -> Array:
-        """Whether each value lies in its parameter's range."""
-        return (values >= self._least) & (values <= self._most)
+        """Whether each value lies in its parameter's range, or misses it by round-off."""
+        inside = (values >= self._least) & (values <= self._most)
+        if not inside.all():
+            with np.errstate(over="ignore"):  # a bound may have passed through single precision
+                for bound in (self.low, self.high):
+                    inside |= np.isfinite(values) & (values == bound.astype(np.float32))
+        return inside
 
     def read(self, values: Any, many: bool = False) -> Array:
         """A caller's values, by name or in order, as one checked point or as ``(n, P)`` points."""
         count = len(self.names)
-        if hasattr(values, "keys"):
-            array = self._by_name(values, many)
+        if (named := by_name(values, self.names)) is not None:
+            array = self._by_name(named, many)
         else:
             array = real_array(values, "parameter values")
             if array.ndim == many and (count == 1 or (many and not array.size)):

@@ -2,15 +2,17 @@
 
 import os
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from .base.arrays import Array
-from .base.parallel import parallel_work, together
+from .base.parallel import TURN, parallel_work, together
+from .base.petsc import Options
 from .geometry.rigid import read_points
 from .parameters import listed
-from .phases.online import Online, Result
+from .phases.online import Online
+from .results.patches import patches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,8 +29,9 @@ class Solution:
     Every result is the same on every rank.
     """
 
-    def __init__(self, online: Online, result: Result) -> None:
-        self._online, self._result = online, result
+    def __init__(self, online: Online, values: Array, options: Options | None) -> None:
+        self._result = result = online.solve(values, options)
+        self._online, self._options = online, options and dict(options)
         self._solved, self._coupled = result.solved, result.coupled
 
     @property
@@ -46,7 +49,8 @@ class Solution:
     @cached_property
     def outputs(self) -> dict[str, float]:
         """The outputs, by name."""
-        outputs = self._online.outputs(self._result)
+        with TURN:
+            outputs = self._online.outputs(self._result)
         return dict(zip(self._online.output_names.names, outputs.tolist(), strict=True))
 
     def at(self, points: ArrayLike) -> Array:
@@ -57,24 +61,29 @@ class Solution:
         """
         structure = self._online.structure
         points = read_points(points, structure.dim, "the points")
-        field = self._online.field_map.probe(points, self._solved.values)(self._coupled)
+        with TURN:
+            field = self._online.field_map.probe(points, self._solved.values)(self._coupled)
         return field if structure.components == 1 else field.reshape(-1, structure.components)
 
-    def function(self, V: "FunctionSpace") -> "Function":
+    def function(self, V: "FunctionSpace", *, move_mesh: bool | None = None) -> "Function":
         """The field as a ``fem.Function`` in a Lagrange space. Collective on its mesh.
 
-        ``V`` may be on any mesh that the parts cover. The space that was decomposed gets the
-        values node by node, so it serves for every shape, and its mesh is not moved.
+        Args:
+            V: A space on any mesh that the parts cover. If that is the mesh that was decomposed,
+                or a copy of it, each node gets its own value whatever shape the parameters give.
+            move_mesh: Whether to give that mesh the solution's shape, which derivatives and
+                integrals need. By default it stays, and one warning says if it has another shape.
         """
-        return self._online.transfer.function(V, self._coupled)
+        with TURN:
+            return self._online.transfer.function(V, self._coupled, move_mesh)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the field for ParaView, as ``.xdmf`` (with its ``.h5``) or ``.vtu``. Collective."""
         from .io.paraview import write
 
-        with together(self._online.comm):
+        with TURN, together(self._online.comm):
             if self._online.comm.rank == 0:
-                write(path, self._online.field_map.patches(self._coupled))
+                write(path, patches(self._online.field_map, self._coupled))
 
     def plot(self, *, ax: "Axes | None" = None, component: int | None = None) -> "Figure":
         """Draw the field with matplotlib, and return the figure.
@@ -85,7 +94,8 @@ class Solution:
         """
         from .io.plotting import plot
 
-        return plot(self._online.field_map.patches(self._coupled), ax, component)
+        with TURN:
+            return plot(patches(self._online.field_map, self._coupled), ax, component)
 
     def error_estimate(self) -> float:
         """The relative max-norm error against full order, estimated. Collective.
@@ -105,6 +115,15 @@ class Solution:
             gradient = online.gradient(self._result, names.index(output))
         return dict(zip(online.structure.box.names, gradient.tolist(), strict=True))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy holds its model, and is solved anew."""
+        return _solved_again, (self._online, self._solved.values, self._options)
+
     def __repr__(self) -> str:
         where = self._online.structure.box.describe(self._solved.values)
         return f"Solution(at {where}; {self.iterations} iterations)"
+
+
+def _solved_again(online: Online, values: Array, options: Options | None) -> Solution:
+    with parallel_work(online.comm):
+        return Solution(online, values, options)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .base.arrays import Array, join
 from .base.errors import is_users
-from .base.parallel import Comm, parallel_work, together
+from .base.parallel import TURN, Comm, parallel_work, together
 from .base.petsc import MPI, Options
 from .geometry.grid import Grid
 from .io import storage
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from scipy.sparse import spmatrix
 
     from .fem import types
-    from .fem.types import DirichletBC, Form, Targets
+    from .fem.types import DirichletBC, EntityMaps, Form, Targets
 
 __all__ = ["Subdomain", "Surrogate"]
 
@@ -98,15 +99,17 @@ class Subdomain(_Placeable):
 
     Args:
         a: A bilinear UFL form on a scalar or vector Lagrange space.
-        L: A linear form, or ``None`` for no load.
+        L: A linear form. Without it there is no load, or ``a`` is the residual ``a - L``.
         interfaces: ``{name: facet indices}``. Where one meets a Dirichlet boundary, that wins.
         bcs: Dirichlet conditions.
-        parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, or a callable
-            that takes the value and changes what the forms read. All is put back afterwards.
+        parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, a component
+            of one, or a callable that takes the value and changes what the forms read. All is
+            put back afterwards.
         outputs: ``{name: linear form in v, or a point}``.
         geometry: For forms pulled back to a reference mesh, ``geometry(x, values)`` gives the
             physical coordinates of the ``(3, n)`` points ``x``, for values by name.
         name: For messages and output keys.
+        entity_maps: As in ``fem.form``, for forms that read a submesh.
     """
 
     def __init__(
@@ -120,9 +123,10 @@ class Subdomain(_Placeable):
         outputs: "types.Outputs | None" = None,
         geometry: Callable[[Array, dict[str, float]], ArrayLike] | None = None,
         name: str | None = None,
+        entity_maps: "EntityMaps | None" = None,
     ) -> None:
         from .fem.entities import interface_dofs
-        from .fem.export import export
+        from .fem.export import Problem, export
         from .fem.forms import space_of
         from .fem.space import Numbering
 
@@ -138,9 +142,8 @@ class Subdomain(_Placeable):
         try:
             with parallel_work(MPI.COMM_SELF):
                 interface = np.unique(join(on_interfaces.values()))
-                problem = export(
-                    a, L, numbering, bcs, parameters, outputs, geometry, interface, who
-                )
+                given = Problem(a, L, bcs, parameters, outputs, entity_maps, geometry)
+                problem = export(given, numbering, interface, who)
         except Exception as error:
             self._built = _deferred(error)
         else:
@@ -233,9 +236,19 @@ class Surrogate(_Placeable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file, atomically. Collective on the ranks that trained or loaded it."""
-        with together(self._comm):
+        with TURN, together(self._comm):
             if self._comm.rank == 0:
                 storage.write(path, self._part)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _on_one_rank, (self._part,)
+
+    def __deepcopy__(self, _: Any) -> "Surrogate":
+        return Surrogate(self._part, self._comm)  # which never changes
+
+
+def _on_one_rank(part: Part) -> Surrogate:
+    return Surrogate(part, MPI.COMM_SELF)
 
 
 def _deferred(error: Exception) -> Exception:
@@ -274,4 +287,5 @@ def _whole_part(
                 f'{_who(name)}: interface "{interface}" is empty, since Dirichlet conditions hold '
                 "all its dofs; leave its facets out of the conditions"
             )
-    return Part(Body.of(name or "", system, grid, positions, outputs), FullOrder(system))
+    body = Body.of(name or "", system, grid, positions, outputs)
+    return Part(replace(body, equations=equations), FullOrder(system))

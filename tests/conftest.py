@@ -1,4 +1,6 @@
 import os
+import shutil
+from pathlib import Path
 
 # Two test processes share two cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -11,6 +13,14 @@ import pytest
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def saved_chain():
+    """A trained chain of three rods, which is also in the file ``model.h5``."""
+    import dolfinx_ddpgd as ddpgd
+
+    return ddpgd.load(shutil.copy(Path(__file__).parent / "data/format-1/chain.h5", "model.h5"))
 
 
 @pytest.fixture(scope="session", autouse=True)

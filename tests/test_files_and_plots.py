@@ -7,9 +7,12 @@ import matplotlib.pyplot as plt
 import meshio
 import numpy as np
 import pytest
+from common import dirichlet, mesh_from
 from models import benchmark, chain, rod
+from ufl import dx, grad, inner
 
 import dolfinx_ddpgd as ddpgd
+from dolfinx_ddpgd.cli.explore import Explorer
 
 # Simplices that tile each of VTK's cells, if its corners are in VTK's order.
 TILES = {
@@ -74,3 +77,20 @@ def test_a_field_never_overwrites_a_model():
     with pytest.raises(ValueError, match="would overwrite the saved model"):
         model.solve([1, 2, 3]).write("rods.xdmf")
     assert Path("rods.h5").read_bytes() == before
+
+
+@pytest.mark.parametrize("far_end", [[0, -100], [0, 0, -100], [60, 80]])
+def test_a_line_mesh_is_drawn_along_its_length(far_end):
+    points = np.linspace(np.zeros(len(far_end)), far_end, 11)
+    V, u, v, _ = cases.arguments(mesh_from("interval", np.c_[0:10, 1:11], points))
+    bcs = [dirichlet(V, 0, lambda x: np.isclose(x, 0).all(axis=0))]
+    figure = ddpgd.decompose(inner(grad(u), grad(v)) * dx, v * dx, bcs=bcs).solve().plot()
+    assert np.isclose(figure.axes[0].dataLim.size, np.abs(far_end).max()).any()
+
+
+def test_any_name_can_be_drawn():
+    odd = r"$\oops{ 5$"
+    placed = rod().place(name=odd, parameters={"k": odd}, fixed={"left": 0, "right": 0})
+    explorer = Explorer(ddpgd.Model([placed]), {})
+    explorer.figure.savefig("window.png")
+    assert explorer.sliders[odd].label.get_text() == odd

@@ -131,7 +131,7 @@ MISTAKES = {
         [rod().place(fixed={"left": 0})]
     ),
     r'"right" of "r0".*"r1".*touch but do not overlap': lambda: chain(rod(), step=1.0),
-    r"overlap \(parts that only touch": lambda: decompose(**graded(), overlap=0),
+    r"overlap must be at least 0": lambda: decompose(**graded(), overlap=-1),
     r"nothing holds .*Dirichlet or Robin": lambda: square(
         lambda k, u, v, x: k * laplace(u, v), held=False
     ),

@@ -3,8 +3,10 @@
 import dataclasses
 import hashlib
 import json
+import random
 import resource
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import demo_graetz
@@ -167,6 +169,50 @@ def test_refused_by_name(saved, change, message):
         change(file)
     with pytest.raises(ValueError, match=f'"model.h5" .*{message}'):
         ddpgd.load(saved)
+
+
+def mangled(manifest, rng):
+    """The manifest with one of its values replaced by an absurd one, or left out."""
+    holder = rng.choice(manifest)["fields"]
+    while True:
+        key = rng.choice(list(holder) if isinstance(holder, dict) else range(len(holder)))
+        if not (isinstance(holder[key], dict | list) and holder[key] and rng.random() < 0.8):
+            break
+        holder = holder[key]
+    others = [None, "x", [], {}, -1, 0, 1, 10**12, 1.5, True, {"record": rng.randrange(99)}]
+    if type(holder[key]) is int:
+        others += [holder[key] + 1, holder[key] - 1, 2 * holder[key]] * 3
+    holder[key] = rng.choice(others)
+    if rng.random() < 0.1:
+        del holder[key]
+    return json.dumps(manifest).encode()
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(FORMAT_1.parent.glob("format-*/*.h5")),
+    ids=lambda p: p.parent.name + "-" + p.stem,
+)
+def test_an_absurd_manifest_is_refused_by_name(path):
+    """Or, if the change makes sense, the model works or refuses its input in the usual way."""
+    rng, refused = random.Random(0), 0
+    with h5py.File(path) as file:
+        text = file["manifest"][:].tobytes()
+    for trial in range(60):
+        absurd = mangled(json.loads(text), rng) if trial else b"[" * 100_000
+        with h5py.File(shutil.copy(path, "model.h5"), "r+") as file:
+            with_manifest(text, absurd)(file)
+        try:
+            stored = ddpgd.load("model.h5")
+        except ValueError as reason:
+            refused += 1
+            assert str(reason).startswith('"model.h5" ')
+            continue
+        with suppress(ValueError, ddpgd.ConvergenceError), np.errstate(all="ignore"):
+            repr(stored)
+            if isinstance(stored, ddpgd.Model):
+                stored.solve([p.low for p in stored.parameters]).at(exchange.POINTS)
+    assert refused > 40
 
 
 def seconds(model):

@@ -1,6 +1,7 @@
 """What keeps MPI ranks in step: shared errors, interrupts, threads and the division of work."""
 
 import functools
+import math
 import os
 import pickle
 import signal
@@ -17,6 +18,9 @@ from .petsc import MPI
 
 Comm = MPI.Intracomm
 _NOTHING = nullcontext()
+# PETSc is not thread-safe, and solvers keep workspace. So threads take turns.
+TURN = threading.RLock()
+_DUPLICATES: list[Comm] = []
 
 
 def together(comm: Comm) -> AbstractContextManager[None]:
@@ -59,25 +63,42 @@ def require_same(comm: Comm, token: Any, what: str, sums: Sequence[float] = ()) 
                 )
 
 
-def parallel_work(comm: Comm) -> AbstractContextManager[None]:
-    """A stretch of collective work: one BLAS thread a rank, and Ctrl-C ends every rank."""
+def parallel_work(comm: Comm) -> AbstractContextManager[Any]:
+    """A stretch of collective work, by one thread at a time.
+
+    Each rank gets one BLAS thread, and Ctrl-C ends every rank.
+    """
     _limit_threads()
     if comm.size == 1 or threading.current_thread() is not threading.main_thread():
-        return _NOTHING
+        return TURN
     return _abort_on_interrupt(comm)
 
 
 @contextmanager
 def _abort_on_interrupt(comm: Comm) -> Iterator[None]:
     # A rank that waits inside MPI never runs Python's handler, so the others must end it.
-    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *_: comm.Abort(128 + signal.SIGINT))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+    with TURN:
+        if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *_: comm.Abort(128 + signal.SIGINT))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def lasting(comm: Comm) -> Comm:
+    """A communicator of the same ranks that is never freed. Collective.
+
+    PETSc frees its dead parallel objects only through their communicator. That of a mesh dies
+    with the mesh, and would leave them, and the communicators that they hold, for good.
+    """
+    for known in (MPI.COMM_SELF, MPI.COMM_WORLD, *_DUPLICATES):
+        if comm.Compare(known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _DUPLICATES.append(comm.Dup())
+    return _DUPLICATES[-1]
 
 
 @functools.cache
@@ -103,8 +124,14 @@ def summed(comm: Comm, array: Any) -> Array:
 
 
 def concatenated(comm: Comm, array: Array) -> Array:
-    """The ranks' arrays, joined along their first axis. Collective."""
-    return array if comm.size == 1 else np.concatenate(comm.allgather(array))
+    """The ranks' arrays, joined along their first axis. It may exceed 2 GB. Collective."""
+    if comm.size == 1:
+        return array
+    lengths, types = zip(*comm.allgather((len(array), array.dtype)), strict=True)
+    whole = np.empty((sum(lengths), *array.shape[1:]), np.result_type(*types))
+    counts = [length * math.prod(array.shape[1:]) for length in lengths]
+    comm.Allgatherv(np.ascontiguousarray(array, whole.dtype), (whole, counts))
+    return whole
 
 
 def broadcast(comm: Comm, value: Any, root: int) -> Any:

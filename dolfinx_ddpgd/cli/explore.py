@@ -2,6 +2,7 @@
 
 import functools
 import math
+import textwrap
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +13,7 @@ from ..base.errors import ConvergenceError
 from ..io.plotting import flattened, plt
 from ..model import Model
 from ..parameters import Parameter
+from ..results.patches import patches
 
 MOST_SLIDERS = 20
 
@@ -52,7 +54,8 @@ class Explorer:
         for i, p in enumerate(shown):
             axes = self.figure.add_axes((0.74, 0.88 - step * i, 0.17, 0.03))
             low, high, value = (_position(p, x) for x in (p.low, p.high, self.values[p.name]))
-            self.sliders[p.name] = slider = Slider(axes, p.name, low, high, valinit=value)
+            self.sliders[p.name] = slider = Slider(axes, "", low, high, valinit=value)
+            slider.label.set(text=p.name, parse_math=False)  # a name may hold $ or a backslash
             slider.valtext.set_text(f"{self.values[p.name]:.4g}")
             slider.on_changed(functools.partial(self._moved, p))
         if len(shown) < len(model.parameters):
@@ -72,9 +75,9 @@ class Explorer:
             solution = self._model.solve(self.values)
         except (ValueError, ConvergenceError) as error:
             self.field.set_visible(False)
-            self._axes.set_title(str(error), fontsize=8, wrap=True)
+            self._axes.set_title(textwrap.fill(str(error), 90), fontsize=8, parse_math=False)
             return
-        points, cells, scalar, _ = flattened(field_map.patches(solution._coupled), None)
+        points, cells, scalar, _ = flattened(patches(field_map, solution._coupled), None)
         seconds = time.perf_counter() - begun
         if field_map.moves:
             self.field.remove()
@@ -84,7 +87,9 @@ class Explorer:
         self.field.set(array=scalar, clim=(scalar.min(), scalar.max()), visible=True)
         self._bar.update_normal(self.field)
         outputs = [f"{name} = {value:.5g}" for name, value in list(solution.outputs.items())[:3]]
-        self._axes.set_title(", ".join([*outputs, f"{1e3 * seconds:.1f} ms"]), fontsize=10)
+        self._axes.set_title(
+            ", ".join([*outputs, f"{1e3 * seconds:.1f} ms"]), fontsize=10, parse_math=False
+        )
         self.figure.canvas.draw_idle()
 
 
@@ -92,7 +97,7 @@ def _position(parameter: Parameter, value: float) -> float:
     return math.log10(value) if parameter.scale == "log" else value
 
 
-def explore(model: Model, start: Mapping[str, float]) -> None:
+def open_window(model: Model, start: Mapping[str, float]) -> None:
     """Open the window, and return when it is closed."""
     explorer = Explorer(model, start)
     if explorer.figure.canvas.required_interactive_framework is None and not any(

@@ -1,5 +1,8 @@
 """Assembling forms into vectors over the grid's dofs or matrix entries, on every rank."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import dolfinx.fem.petsc
@@ -7,58 +10,104 @@ import numpy as np
 from dolfinx import fem, la
 
 from ..base.arrays import Array, Sparse
-from ..base.parallel import concatenated
+from ..base.parallel import concatenated, together
+from ..separated.scanning import Scale
 from .compat import compiled, summands
 from .space import Numbering
 
+Assemble = Callable[[], Array]  # assembles a form as things stand; collective
+
+# A small load gives a small solution, so its errors may count against a larger one. A small row
+# of a matrix gives a large solution, and keeps the lower floor of ``Scale``.
+_VECTOR_FLOOR = 0.1
+LARGEST_ENTRY = Scale(lambda vector: np.abs(vector).max(keepdims=True, initial=0.0), _VECTOR_FLOOR)
+
 
 class VectorAssembler:
-    """Calling it assembles a linear form as things stand. Collective."""
+    """Assembles the linear forms of one problem.
 
-    def __init__(self, form: Any, numbering: Numbering) -> None:
-        self._forms = [compiled(summand, numbering.comm) for summand in summands(form)]
-        self._numbering = numbering
+    Args:
+        numbering: Of the space.
+        entity_maps: As in ``fem.form``.
+        stiffness: The size of each row of the problem's matrix.
+    """
+
+    def __init__(self, numbering: Numbering, entity_maps: Any, stiffness: Array) -> None:
+        self._numbering, self._entity_maps = numbering, entity_maps
         self._vector = fem.Function(numbering.space).x
-        self.size = len(numbering.dofs)
+        self._stiffness = np.where(stiffness > 0, stiffness, stiffness.max() or 1.0)
+        self.size, self.scale = len(numbering.dofs), Scale(self._sizes, _VECTOR_FLOOR)
 
-    def __call__(self) -> Array:
+    def of(self, form: Any) -> Assemble:
+        """Compile a form. Collective."""
+        comm = self._numbering.comm
+        return partial(
+            self._assembled, [compiled(s, comm, self._entity_maps) for s in summands(form)]
+        )
+
+    def _assembled(self, forms: list[Any]) -> Array:
         self._vector.array[:] = 0
-        for form in self._forms:
-            fem.assemble_vector(self._vector.array, form)
+        with together(self._numbering.comm):
+            for form in forms:
+                fem.assemble_vector(self._vector.array, form)
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._numbering.vector(self._vector.array)
 
-    @staticmethod
-    def scale(vector: Array) -> Array:
-        """Errors count against the largest entry."""
-        return np.abs(vector).max(keepdims=True)
+    def _sizes(self, load: Array) -> Array:
+        """The largest entry; in a soft row, what would move it as far as the load moves any.
+
+        So the huge entries of a penalty do not hide a source elsewhere.
+        """
+        sizes = np.abs(load)
+        return np.minimum(sizes.max(), self._stiffness * (sizes / self._stiffness).max())
 
 
 class MatrixAssembler:
-    """Calling it assembles a bilinear form, and gives the entries on ``pattern``. Collective."""
+    """Assembles one bilinear form, and forms with its integrals, as entries on ``pattern``.
 
-    def __init__(self, form: Any, numbering: Numbering) -> None:
-        self._comm = numbering.comm
-        self._forms = [compiled(summand, self._comm) for summand in summands(form)]
-        whole = self._forms[0] if len(self._forms) == 1 else compiled(form, self._comm)
-        self._matrix = dolfinx.fem.petsc.assemble_matrix(whole)
-        self._matrix.assemble()
+    Args:
+        form: That form.
+        numbering: Of the space.
+        entity_maps: As in ``fem.form``.
+        cleanup: Destroys the PETSc matrix, which on several ranks nothing else would.
+    """
+
+    def __init__(
+        self, form: Any, numbering: Numbering, entity_maps: Any, cleanup: ExitStack
+    ) -> None:
+        self._comm, self._entity_maps = numbering.comm, entity_maps
+        whole = compiled(form, self._comm, entity_maps)
+        self._matrix = dolfinx.fem.petsc.create_matrix(whole)
+        cleanup.callback(self._matrix.destroy)
+        self._assemble([whole])
+
         indptr, indices, _ = self._matrix.getValuesCSR()
         rows = np.repeat(numbering.dofs, concatenated(self._comm, np.diff(indptr)))
         columns = numbering.dofs[concatenated(self._comm, indices)]
         self.size, shape = len(rows), (len(numbering.dofs),) * 2
         self.pattern = Sparse((np.arange(1, self.size + 1), (rows, columns)), shape=shape)
         self._order = self.pattern.data - 1
+        # Errors count against the largest entry of the row, so soft materials count in full.
+        lengths = np.diff(self.pattern.indptr)
+        self.scale = Scale(lambda entries: np.repeat(self.row_sizes(entries), lengths))
 
-    def __call__(self) -> Array:
+    def of(self, form: Any) -> Assemble:
+        """Compile a form. Collective."""
+        forms = [compiled(summand, self._comm, self._entity_maps) for summand in summands(form)]
+        return partial(self._entries, forms)
+
+    def row_sizes(self, entries: Array) -> Array:
+        """The largest entry of each row."""
+        starts = np.minimum(self.pattern.indptr[:-1], len(entries) - 1)
+        return np.maximum.reduceat(np.abs(entries), starts)
+
+    def _entries(self, forms: list[Any]) -> Array:
         self._matrix.zeroEntries()
-        for form in self._forms:
-            dolfinx.fem.petsc.assemble_matrix(self._matrix, form)
-        self._matrix.assemble()
+        self._assemble(forms)
         return concatenated(self._comm, self._matrix.getValuesCSR()[2])[self._order]
 
-    def scale(self, entries: Array) -> Array:
-        """Errors count against the largest entry of the row, so soft materials count in full."""
-        starts = self.pattern.indptr
-        rows = np.maximum.reduceat(np.abs(entries), np.minimum(starts[:-1], len(entries) - 1))
-        return np.repeat(rows, np.diff(starts))
+    def _assemble(self, forms: list[Any]) -> None:
+        with together(self._comm):
+            for form in forms:
+                dolfinx.fem.petsc.assemble_matrix(self._matrix, form)
+        self._matrix.assemble()

@@ -12,6 +12,7 @@ import ufl
 from ufl.utils.sorting import canonicalize_metadata
 
 from ..base.arrays import Array, Sparse, grouped
+from ..base.parallel import together
 from ..base.petsc import MPI
 
 
@@ -33,23 +34,39 @@ def input_order(mesh: Any) -> Array:
         return np.zeros(0, np.int64)
 
 
-def partition(graph: Sparse, count: int) -> Array:
-    """A label for each row of a symmetric graph, from DOLFINx's graph partitioner."""
-    adjacency = dolfinx.cpp.graph.AdjacencyList_int64(
-        graph.indices.astype(np.int64), graph.indptr.astype(np.int32)
-    )
-    labels = dolfinx.graph.partitioner()(MPI.COMM_SELF, count, adjacency, False)
+def partition(graph: Sparse, count: int) -> Array | None:
+    """A label for each row of a symmetric graph, from DOLFINx's graph partitioner.
+
+    None if that cannot be called as in DOLFINx 0.9 to 0.11. Later versions add weights to it.
+    """
+    try:
+        adjacency = dolfinx.cpp.graph.AdjacencyList_int64(
+            graph.indices.astype(np.int64), graph.indptr.astype(np.int32)
+        )
+        labels = dolfinx.graph.partitioner()(MPI.COMM_SELF, count, adjacency, False)
+    except (TypeError, AttributeError):
+        return None
     return np.array(labels.array)
 
 
-def compiled(form: Any, comm: MPI.Intracomm) -> Any:
+def compiled(form: Any, comm: MPI.Intracomm, entity_maps: Any) -> Any:
     """``fem.form``. Collective on the mesh's communicator.
 
     Ranks with meshes on ``COMM_SELF`` share one cache, and FFCx lets those that wait for a
     form give up after ten seconds. A lock on the cache makes them wait as long as it takes.
     """
-    with _cache_lock(comm.rank == 0):
-        return dolfinx.fem.form(form, jit_options={"timeout": 60})
+    with _cache_lock(comm.rank == 0), together(comm):
+        return dolfinx.fem.form(form, jit_options={"timeout": 60}, entity_maps=entity_maps)
+
+
+def by_region(form: Any) -> list[Any]:
+    """A form's integrals, with one for each region where ``dx((1, 2))`` names several."""
+    integrals = []
+    for integral in form.integrals():
+        regions = integral.subdomain_id()
+        for region in regions if isinstance(regions, tuple) else (regions,):
+            integrals.append(integral.reconstruct(subdomain_id=region))
+    return integrals
 
 
 def summands(form: Any) -> list[Any]:
@@ -58,15 +75,16 @@ def summands(form: Any) -> list[Any]:
     What a one-point rule evaluates counts as constant in the cell, and FFCx then reuses it for
     the other rules of that kernel. So no summand has two rules on one region.
     """
-    integrals, turns = form.integrals(), []
+    integrals, turns = by_region(form), []
     rules: dict[tuple[str, Any], dict[Any, int]] = {}
     for integral in integrals:
         known = rules.setdefault((integral.integral_type(), integral.subdomain_id()), {})
         turns.append(known.setdefault(canonicalize_metadata(integral.metadata()), len(known)))
     if not any(turns):
         return [form]
-    # DOLFINx takes the tags from any integral of a type.
-    tags = {i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data()}
+    # The integrals of a type share their tags, which not each of them need carry.
+    tagged = [i for i in integrals if i.subdomain_data() is not None]
+    tags = {i.integral_type(): i.subdomain_data() for i in tagged}
     integrals = [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in integrals]
     return [ufl.Form([integrals[i] for i in members]) for _, members in grouped(np.array(turns))]
 

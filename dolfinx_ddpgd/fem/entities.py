@@ -9,6 +9,8 @@ from dolfinx import fem, mesh
 
 from ..base.arrays import Array, Sparse, unroll
 from ..base.parallel import together
+from ..geometry.boxes import bisected
+from ..geometry.grid import Grid
 from ..parameters import whole_number
 from .compat import partition
 from .space import Numbering
@@ -56,12 +58,20 @@ def cell_regions(parts: Any, numbering: Numbering) -> tuple[Array, bool]:
     labels = np.zeros(len(cells), np.int64)
     with together(numbering.comm):
         if numbering.comm.rank == 0 and count > 1:
-            rows = np.repeat(np.arange(len(cells)), cells.shape[1])
-            incidence = Sparse((np.ones(cells.size), (rows, cells.ravel())))
-            shared = incidence @ incidence.T
-            shared.setdiag(0)
-            labels = partition(shared >= numbering.grid.element.dim, count)
+            labels = _partitioned(numbering.grid, count)
     return numbering.comm.bcast(labels), False
+
+
+def _partitioned(grid: Grid, count: int) -> Array:
+    cells = grid.cell_vertices
+    rows = np.repeat(np.arange(len(cells)), cells.shape[1])
+    incidence = Sparse((np.ones(cells.size), (rows, cells.ravel())))
+    shared = incidence @ incidence.T
+    shared.setdiag(0)
+    labels = partition(shared >= grid.element.dim, count)
+    if labels is None:
+        return bisected(grid.vertices[cells].mean(axis=1), np.ones(len(cells)), count)
+    return labels
 
 
 def _tagged(tags: Any, numbering: Numbering) -> Array:

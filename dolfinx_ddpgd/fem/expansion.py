@@ -83,17 +83,25 @@ class FormExpansion:
         constants: The parameters' constants, with their numbers.
         inputs: The other constants and functions that parameters change.
         linear: Those of the inputs to take as factors where the form is linear in them.
+        multiply_out: Whether to expand powers of sums, whose terms may cancel.
 
     Attributes:
         factors: The distinct factors. One that is an input also stays in its terms.
         monomials: The factors of each term.
         opaque: The constants and inputs that stay inside the terms, as in ``exp(mu * x[0])``.
+        multiplied_out: Whether a power of a sum was expanded.
     """
 
     def __init__(
-        self, form: Any, constants: Mapping[Any, int], inputs: Set[Any], linear: Set[Any]
+        self,
+        form: Any,
+        constants: Mapping[Any, int],
+        inputs: Set[Any],
+        linear: Set[Any],
+        multiply_out: bool,
     ) -> None:
         self._constants, self._inputs, self._linear = constants, inputs, linear
+        self._multiply_out, self.multiplied_out = multiply_out, False
         self.factors: list[Any] = []
         self.opaque: set[Any] = set()
         self._reads: dict[Any, frozenset[Any]] = {}
@@ -103,7 +111,7 @@ class FormExpansion:
         integrals = [(i, self._expand(i.integrand())) for i in form.integrals()]
         self.monomials = sorted({monomial for _, terms in integrals for monomial in terms})
         number = {monomial: q for q, monomial in enumerate(self.monomials)}
-        self.selector = fem.Constant(form.ufl_domain(), np.zeros(max(len(number), 1)))
+        self.selector = fem.Constant(form.ufl_domains()[0], np.zeros(max(len(number), 1)))
         self.form = ufl.Form(
             [
                 integral.reconstruct(integrand=self.selector[number[monomial]] * term)
@@ -189,7 +197,9 @@ class FormExpansion:
                 return None
             ((monomial, below),) = inverse.items()
             above = _product(self._of(first), {monomial: c.IntValue(1)})
-            return {m: c.Division(term, below) for m, term in above.items()}
+            # Without its parameter a numerator may be a whole number, which C would divide as one.
+            reciprocal = c.Division(c.FloatValue(1.0), below)
+            return {m: c.Product(term, reciprocal) for m, term in above.items()}
         if isinstance(node, c.Conditional):
             return self._conditional(first, *rest)
         if isinstance(node, c.Abs):
@@ -215,7 +225,9 @@ class FormExpansion:
             return None
         whole = int(exponent)
         terms = self._mapped(base, lambda x: x**whole, lambda x: x**whole)
-        if terms is None and 0 < whole <= 8 and len(self._of(base)) ** whole <= _MOST_TERMS:
+        few = 0 < whole <= 8 and len(self._of(base)) ** whole <= _MOST_TERMS
+        if terms is None and few and self._multiply_out:
+            self.multiplied_out = True
             terms = functools.reduce(_product, [self._of(base)] * whole)
         return terms
 
@@ -227,8 +239,20 @@ class FormExpansion:
         branches = []
         for on, branch in ((1, true), (0, false)):
             switch = self._factor(ufl.conditional(condition, on, 1 - on), self._reads[condition])
-            branches.append(_product({(switch,): c.IntValue(1)}, self._of(branch)))
-        return _sum(*branches)
+            for monomial, term in self._of(branch).items():
+                guarded = [self._guarded(factor, condition, on) for factor in monomial]
+                branches.append({tuple(sorted([switch, *guarded])): term})
+        return functools.reduce(_sum, branches)
+
+    def _guarded(self, number: int, condition: Any, on: int) -> int:
+        """A branch's factor, made zero where the branch is not taken: it may be NaN there."""
+        factor = self.factors[number]
+        if not isinstance(factor, ScalarFactor) or not self._reads[condition] <= {
+            *factor.constants
+        }:
+            return number
+        values = (factor.expression, 0.0) if on else (0.0, factor.expression)
+        return self._factor(ufl.conditional(condition, *values), factor.constants)
 
     def _side_by_side(self, operands: Any, build: Callable[..., Any]) -> Terms:
         """For an operator that only chooses among its operands."""

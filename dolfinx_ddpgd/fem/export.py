@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,102 +19,151 @@ from ..local.system import Equations
 from ..parameters import listed, real_array
 from ..separated.separated import Separated
 from ..structure.part import Outputs
+from .assembly import MatrixAssembler, VectorAssembler
 from .flaws import assess
-from .forms import checked_conditions, lowered
-from .inputs import survey
+from .forms import CheckedForm, checked, checked_conditions, sides
+from .inputs import frozen_items, order_notes, survey
 from .separation import Quantity, Separator
 from .space import Numbering
 from .targets import MESH, Targets
 
 
 @dataclass(frozen=True)
+class Problem:
+    """The arguments of ``decompose`` or ``Subdomain`` that define a problem, as they were given."""
+
+    a: Any
+    L: Any
+    bcs: Any
+    parameters: Any
+    outputs: Any
+    entity_maps: Any
+    geometry: Callable[..., Any] | None = None
+
+
+@dataclass(frozen=True)
 class Export:
-    """All that the library needs of a problem. The same on every rank of its mesh."""
+    """All that the library needs of a problem. The same on every rank of its mesh.
+
+    Attributes:
+        equations: Its separated system.
+        grid: Its mesh.
+        outputs: Its outputs.
+        volumes: Assembles the integral of each basis function. Collective.
+    """
 
     equations: Equations
     grid: Grid
     outputs: Outputs
+    volumes: Callable[[], Array]
 
 
-def export(
-    a: Any,
-    L: Any,
-    numbering: Numbering,
-    bcs: Any,
-    parameters: Any,
-    outputs: Mapping[str, Any] | None,
-    geometry: Callable[..., Any] | None,
-    interface: Array,
-    who: str,
-) -> Export:
+@dataclass(frozen=True)
+class _Forms:
+    """A problem's forms and conditions, checked. A form that is zero is None."""
+
+    a: CheckedForm
+    L: CheckedForm | None
+    outputs: dict[str, CheckedForm | None]
+    bcs: list[Any]
+
+    @classmethod
+    def of(cls, problem: Problem, space: Any, who: str) -> "_Forms":
+        def form(given: Any, rank: int, what: str) -> CheckedForm | None:
+            return checked(given, space, rank, problem.entity_maps, f"{who}: {what}")
+
+        outputs = {} if problem.outputs is None else problem.outputs
+        if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
+            raise TypeError(f"{who}: outputs must be a dictionary {{name: linear form or point}}")
+        if problem.geometry is not None and not callable(problem.geometry):
+            raise TypeError(f"{who}: geometry must be a function of (x, values)")
+        left, right = sides(problem.a, problem.L)
+        a, L = form(left, 2, "a"), form(right, 1, "L")
+        if a is None:
+            raise ValueError(f"{who}: a is zero, so the system is singular")
+        functionals = {
+            name: form(output, 1, f'output "{name}"')
+            for name, output in outputs.items()
+            if isinstance(output, ufl.BaseForm | ufl.classes.Expr | fem.Form)
+        }
+        return cls(a, L, functionals, checked_conditions(problem.bcs, space, who))
+
+    @property
+    def untouched(self) -> list[Any]:
+        return [f.untouched for f in (self.a, self.L, *self.outputs.values()) if f is not None]
+
+
+def export(problem: Problem, numbering: Numbering, interface: Array, who: str) -> Export:
     """Separate a problem's operator, loads, boundary values, outputs and shape. Collective.
 
     ``interface`` holds the dofs that neighbours will prescribe.
     """
-    space, targets = numbering.space, Targets(parameters, who)
-    outputs = {} if outputs is None else outputs
-    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
-        raise TypeError(f"{who}: outputs must be a dictionary {{name: linear form or point}}")
-    if geometry is not None and not callable(geometry):
-        raise TypeError(f"{who}: geometry must be a function of (x, values)")
-    a, L = lowered(a, space, 2, f"{who}: a"), lowered(L, space, 1, f"{who}: L")
-    if a is None:
-        raise ValueError(f"{who}: a is zero, so the system is singular")
-    functionals = {
-        name: lowered(output, space, 1, f'{who}: output "{name}"')
-        for name, output in outputs.items()
-        if isinstance(output, ufl.BaseForm | ufl.classes.Expr | fem.Form)
-    }
-    bcs = checked_conditions(bcs, space, who)
-    forms = [form for form in (a, L, *functionals.values()) if form is not None]
-    size, arity = len(numbering.dofs), len(targets.box.names)
-    nothing = Quantity(Separated.sum(arity, size, []), lambda _: np.zeros(size))
-    work = fem.Function(space).x.array
-
-    def boundary_values(_: Array) -> Array:
-        work[:] = 0
-        for bc in bcs:
-            bc.set(work)
-        return numbering.vector(work)
-
-    arrays = targets.reachable(space.mesh, forms, bcs)
+    space, comm, targets = numbering.space, numbering.comm, Targets(problem.parameters, who)
+    forms = _Forms.of(problem, space, who)
+    arrays = targets.reachable(space.mesh, forms.untouched, forms.bcs)
     with (
         targets.borrowed(space.mesh, arrays.values()),
-        progress_bar(None, numbering.comm, "separating", "assemblies") as bar,
+        progress_bar(None, comm, "separating", "assemblies") as bar,
+        ExitStack() as cleanup,
     ):
-        separator = Separator(targets, survey(targets, arrays, numbering.comm), numbering, who, bar)
-        operator, assembler = separator.form(a, "the operator")
-        load = nothing if L is None else separator.form(L, "the load")[0]
-        prescribing = separator.reaching(range(len(bcs)))
-        dirichlet = separator.vector(boundary_values, prescribing, "a boundary value")
-        grid, motion = _with_motion(separator, geometry)
+        # What the parameters change.
+        notes = order_notes(targets, arrays, comm, who)
+        inputs = survey(targets, arrays, comm)
+        separator = Separator(targets, inputs, numbering, who, bar)
+
+        # The operator. The sizes of its rows tell how much an entry of a load matters.
+        matrices = MatrixAssembler(forms.a.untouched, numbering, problem.entity_maps, cleanup)
+        operator = separator.form(forms.a, matrices, "the operator")
+        stiffness = matrices.row_sizes(operator.separated(targets.box.centre)[0])
+        vectors = VectorAssembler(numbering, problem.entity_maps, stiffness)
+
+        load = separator.form(forms.L, vectors, "the load")
+        dirichlet = _boundary_values(separator, forms.bcs)
+        grid, motion = _with_motion(separator, problem.geometry)
         weights = {
-            name: nothing if form is None else separator.form(form, f'output "{name}"')[0]
-            for name, form in functionals.items()
+            name: separator.form(form, vectors, f'output "{name}"')
+            for name, form in forms.outputs.items()
         }
+
+        # What the errors of all that do to a solution.
         equations = Equations(
             targets.box.parameters,
-            assembler.pattern,
+            matrices.pattern,
             operator.separated,
             load.separated,
-            _constrained(bcs, numbering),
+            _constrained(forms.bcs, numbering),
             dirichlet.separated,
+            frozen=frozen_items(forms.untouched, targets, inputs),
         )
-        equations, notes = assess(
-            equations,
-            grid,
-            interface,
-            (operator, load, dirichlet),
-            motion | {f'output "{name}"': quantity for name, quantity in weights.items()},
-        )
+        others = motion | {f'output "{name}"': quantity for name, quantity in weights.items()}
+        equations, flaws = assess(equations, grid, interface, (operator, load, dirichlet), others)
+
+    def volumes() -> Array:
+        test = ufl.TestFunction(space)
+        components = [test[i] for i in range(len(test))] if test.ufl_shape else [test]
+        return vectors.of(sum(components) * ufl.dx(space.mesh))()
+
     separated = {name: quantity.separated for name, quantity in weights.items()}
-    result = Export(equations, grid, _outputs(outputs, separated, grid, separator.arity, who))
+    outputs = _outputs(problem.outputs or {}, separated, grid, separator.arity, who)
+    result = Export(equations, grid, outputs, volumes)
     _require_all_read(result, who)
     if zero := [name for name, terms in separated.items() if not len(terms)]:
         notes.append(f"output {listed(zero)} is always zero; check its measure's tags")
-    for note in notes:
-        warnings.warn(f"{who}: {note}", stacklevel=4)
+    for note in notes + flaws:
+        warnings.warn(f"{who}: {note}", stacklevel=3)
     return result
+
+
+def _boundary_values(separator: Separator, bcs: list[Any]) -> Quantity:
+    work = fem.Function(separator.numbering.space).x.array
+
+    def read(_: Array) -> Array:
+        work[:] = 0
+        for bc in bcs:
+            bc.set(work)
+        return separator.numbering.vector(work)
+
+    return separator.vector(read, separator.reaching(range(len(bcs))), "a boundary value")
 
 
 def _constrained(bcs: list[Any], numbering: Numbering) -> Array:

@@ -1,6 +1,7 @@
 """Checking a user's forms, and lowering them to the few operators that the expansion knows."""
 
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -13,9 +14,23 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.utils.sorting import canonicalize_metadata
 
 from ..base.petsc import require_real
+from .compat import by_region
 from .space import require_lagrange
 
 _LINEAR_ONLY = "only linear problems are supported, written with ufl.TrialFunction and TestFunction"
+
+
+_ONE_FIELD = (
+    "systems of several fields are not supported; if all are Lagrange of one degree, write them "
+    "as the components of one vector space"
+)
+
+
+class CheckedForm(NamedTuple):
+    """A form as the user wrote it, and lowered: derivatives expanded, quadrature degrees stated."""
+
+    untouched: Any
+    lowered: Any
 
 
 def space_of(a: Any, who: str) -> Any:
@@ -34,25 +49,53 @@ def space_of(a: Any, who: str) -> Any:
     return test
 
 
-def lowered(form: Any, space: Any, rank: int, what: str) -> Any:
-    """A linear or bilinear form on ``space``, with derivatives expanded; None if it is zero."""
+def sides(a: Any, L: Any) -> tuple[Any, Any]:
+    """The two forms. A residual ``a(u, v) - L(v)`` that comes without a load is split."""
+    if L is not None:
+        return a, L
+    expanded = remove_complex_nodes(expand_derivatives(a))
+    if expanded.empty() or len(expanded.arguments()) != 2:
+        return a, L
+    try:
+        check_form_arity(expanded, expanded.arguments())
+    except ArityMismatch:
+        test = expanded.arguments()[0]
+        untested = expand_derivatives(ufl.replace(expanded, {test: ufl.zero(*test.ufl_shape)}))
+        # UFL would drop terms without the test function, and they must be reported.
+        if untested.empty():
+            with suppress(ValueError):
+                return ufl.lhs(expanded), ufl.rhs(expanded)
+    return a, L
+
+
+def checked(form: Any, space: Any, rank: int, entity_maps: Any, what: str) -> CheckedForm | None:
+    """A linear or bilinear form on ``space``; None if it is zero."""
     if form is None or isinstance(form, ufl.ZeroBaseForm):
         return None
     _require_form(form, what)
-    form = remove_complex_nodes(expand_derivatives(form))
-    if form.empty():
+    lowered = remove_complex_nodes(expand_derivatives(form))
+    if lowered.empty():
         return None
+    _require_arguments(lowered, space, rank, what)
+    _require_one_domain(lowered, space, entity_maps, what)
+    _require_one_set_of_tags(form, what)
+    for item in (*form.constants(), *form.coefficients()):
+        require_real(item.dtype, f"{what}: {item}")
+    return CheckedForm(form, _with_degrees(lowered))
+
+
+def _require_arguments(form: Any, space: Any, rank: int, what: str) -> None:
     arguments = _arguments(form, what)
-    if [argument.number() for argument in arguments] != list(range(rank)) and not (
-        rank == len(arguments) == 1
-    ):
+    if not arguments:
         raise ValueError(
-            f"{what} must be a linear form in the test function, but has {len(arguments)} arguments"
+            f"{what} must be a linear form in the test function, but has 0 arguments; write the "
+            "test function v where the solution stands, as in v * dx"
         )
+    if len(arguments) != rank:
+        kind = "linear form in the test function" if rank == 1 else "bilinear form"
+        raise ValueError(f"{what} must be a {kind}, but has {len(arguments)} arguments")
     if any(argument.ufl_function_space() != space for argument in arguments):
         raise ValueError(f"{what} is on another function space than a; use the same test function")
-    if form.ufl_domains() != (space.mesh.ufl_domain(),):
-        raise ValueError(f"{what} integrates over another mesh than that of its space")
     try:
         check_form_arity(form, arguments)
     except ArityMismatch as error:
@@ -60,9 +103,39 @@ def lowered(form: Any, space: Any, rank: int, what: str) -> Any:
             f"{what} is nonlinear, or has a term without the {'trial or ' * (rank == 2)}test "
             f"function ({error!s:.80}); {_LINEAR_ONLY}"
         ) from None
-    for item in (*form.constants(), *form.coefficients()):
-        require_real(item.dtype, f"{what}: {item}")
-    return _with_degrees(form)
+
+
+def _require_one_domain(form: Any, space: Any, entity_maps: Any, what: str) -> None:
+    own = space.mesh.ufl_domain()
+    if len(form.ufl_domains()) > 1:
+        raise ValueError(
+            f"{what} integrates over several meshes, which DOLFINx does not assemble; integrate "
+            "over the parent mesh alone, with tags for the submesh's cells"
+        )
+    if entity_maps is None and form.ufl_domains() != (own,):
+        raise ValueError(
+            f"{what} integrates over another mesh than that of its space; if one is a submesh of "
+            "the other, pass entity_maps= as to fem.form"
+        )
+    if entity_maps is None and any(
+        f.function_space.mesh.ufl_domain() != own for f in form.coefficients()
+    ):
+        raise ValueError(
+            f"{what} reads a Function on another mesh than that of its space; if one is a submesh "
+            "of the other, pass entity_maps= as to fem.form, and else interpolate it"
+        )
+
+
+def _require_one_set_of_tags(form: Any, what: str) -> None:
+    """DOLFINx takes the tags of a type of integral from the first, and refuses any others."""
+    for by_type in form.subdomain_data().values():
+        for kind, tags in by_type.items():
+            if any(other is not None and other is not tags[0] for other in tags):
+                raise ValueError(
+                    f"{what} has {kind.replace('_', ' ')} integrals with different subdomain_data, "
+                    "which DOLFINx does not assemble; merge the tags into one MeshTags, and give "
+                    "that to every measure of this type in the form"
+                )
 
 
 def _with_degrees(form: Any) -> Any:
@@ -72,11 +145,10 @@ def _with_degrees(form: Any) -> Any:
     Integrals over one region with equal metadata share the highest of their degrees.
     """
     groups: dict[tuple[Any, ...], list[Any]] = {}
-    for integral in form.integrals():
-        regions, metadata = integral.subdomain_id(), canonicalize_metadata(integral.metadata())
-        for region in regions if isinstance(regions, tuple) else (regions,):
-            key = integral.integral_type(), region, metadata
-            groups.setdefault(key, []).append(integral.reconstruct(subdomain_id=region))
+    for integral in by_region(form):
+        metadata = canonicalize_metadata(integral.metadata())
+        key = integral.integral_type(), integral.subdomain_id(), metadata
+        groups.setdefault(key, []).append(integral)
     integrals = []
     for group in groups.values():
         metadata = group[0].metadata()
@@ -113,6 +185,10 @@ def _require_form(form: Any, what: str) -> None:
     instead = f"not {type(form).__name__}"
     if isinstance(form, fem.Form):
         instead = "not a compiled one; leave out fem.form"
+    elif isinstance(form, list | tuple):
+        instead = f"not a list of blocks: {_ONE_FIELD}"
+    elif isinstance(form, ufl.equation.Equation):
+        instead = "not an equation; pass its two sides, as in decompose(a, L)"
     elif isinstance(form, ufl.classes.Expr):
         instead = "not an expression; multiply it by a measure, such as dx"
     elif isinstance(form, int | float):
@@ -122,6 +198,9 @@ def _require_form(form: Any, what: str) -> None:
 
 def _arguments(form: Any, what: str) -> tuple[Any, ...]:
     try:
-        return tuple(form.arguments())
+        arguments = tuple(form.arguments())
     except ValueError as error:
         raise ValueError(f"{what} is no valid form ({error!s:.80}); {_LINEAR_ONLY}") from None
+    if any(argument.part() is not None for argument in arguments):
+        raise ValueError(f"{what} is on a MixedFunctionSpace: {_ONE_FIELD}")
+    return arguments

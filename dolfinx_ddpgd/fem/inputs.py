@@ -14,6 +14,7 @@ import numpy as np
 from ..base.arrays import Array, largest
 from ..base.parallel import Comm, concatenated
 from ..base.petsc import MPI
+from ..parameters import listed
 from ..separated.chebyshev import fit_series
 from ..separated.coefficients import Factor
 from ..separated.sampling import anchor
@@ -90,9 +91,8 @@ def survey(targets: Targets, arrays: Mapping[Any, Array], comm: Comm) -> dict[An
             elif (terms := sums.get(key)) is not None and not _agrees(terms, point, watch.read()):
                 sums[key] = None
     # Functions of a mixed space share their memory, so one cannot be set without the others.
-    pairs = itertools.combinations(
-        [arrays[key] for key in sums if not isinstance(key, int)], 2
-    )  # no conditions
+    read_by_forms = [arrays[key] for key in sums if not isinstance(key, int)]  # no conditions
+    pairs = itertools.combinations(read_by_forms, 2)
     shared = comm.allreduce(any(np.may_share_memory(*pair) for pair in pairs), MPI.LOR)
     inputs = {}
     for key, terms in sums.items():
@@ -101,6 +101,64 @@ def survey(targets: Targets, arrays: Mapping[Any, Array], comm: Comm) -> dict[An
             own = Separated(terms.coefficients, terms.vectors[:, watches[key].own])
         inputs[key] = Input(arrays[key], watches[key].parameters, own)
     return inputs
+
+
+def order_notes(targets: Targets, arrays: Mapping[Any, Array], comm: Comm, who: str) -> list[str]:
+    """A warning, if the callables give something else when they run backwards. Collective.
+
+    Raises:
+        ValueError: If what they give depends on the values that they were called with before.
+    """
+    if not targets.callables:
+        return []
+    point, *earlier = targets.box.sample(np.random.default_rng(9), 3)
+
+    def state(before: Array, backwards: bool = False) -> list[Array]:
+        targets.set(before, backwards)
+        targets.set(point, backwards)
+        return [array.copy() for array in arrays.values()]
+
+    def differ(first: list[Array], second: list[Array]) -> bool:
+        pairs = zip(first, second, strict=True)
+        alike = all(
+            np.allclose(a, b, 1e-9, 1e-13 * largest(np.nan_to_num(a)), True) for a, b in pairs
+        )
+        return comm.allreduce(not alike, MPI.LOR)
+
+    names = listed([targets.box.names[k] for k in targets.callables])
+    forwards = state(earlier[0])
+    if differ(forwards, state(earlier[1])):
+        raise ValueError(
+            f"{who}: what the callables of {names} set depends on their earlier calls, so it is no "
+            "function of the parameters. If one reads what another sets, change their order in "
+            "the dictionary; and let none draw random numbers or keep a running value"
+        )
+    try:
+        matters = len(targets.callables) > 1 and differ(forwards, state(earlier[0], True))
+    except Exception:  # one of them needs another to run first
+        matters = True
+    note = (
+        f"the order of the callables of {names} matters: one reads or overwrites what another "
+        "sets. They run once each, in the order of the dictionary; check that this is meant"
+    )
+    return [note] if matters else []
+
+
+def frozen_items(
+    forms: list[Any], targets: Targets, inputs: Mapping[Any, Input]
+) -> tuple[str, ...]:
+    """The constants and functions that forms read and no parameter changes, for a summary."""
+    read = dict.fromkeys(i for form in forms for i in (*form.constants(), *form.coefficients()))
+    return tuple(_described(i) for i in read if i not in targets.constants and i not in inputs)
+
+
+def _described(item: Any) -> str:
+    if hasattr(item, "x"):
+        element = item.function_space.ufl_element()
+        family = "DG" if getattr(element, "discontinuous", False) else element.family_name
+        return f'Function "{item.name}" in {family}{element.embedded_superdegree}'
+    numbers = ", ".join(f"{number:.6g}" for number in np.ravel(item.value)[:9])
+    return f"Constant ({numbers})" if item.ufl_shape else f"Constant {numbers}"
 
 
 def _add_term(watch: _Watch, targets: Targets, k: int, values: Array, samples: Array) -> None:

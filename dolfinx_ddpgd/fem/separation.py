@@ -1,8 +1,13 @@
-"""Separating what DOLFINx assembles: exactly where the form allows, else by sampling."""
+"""Separating what DOLFINx assembles: exactly where the form allows, else by sampling.
+
+Taking a parameter out of a form changes its arithmetic. So whichever way the terms are found,
+they are held against DOLFINx's assembly of the form as the user wrote it.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,18 +15,22 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import ConvergenceError
+from ..base.errors import ConvergenceError, is_users
 from ..separated.coefficients import Coefficients, Factor, JointFactor
 from ..separated.sampling import HOPELESS, anchor, separate_by_sampling
-from ..separated.scanning import Hints, Miss, Sampler, Scale, culprit, separate_and_scan
+from ..separated.scanning import Hints, Miss, Sampler, Scale, culprit, separate_and_scan, worst_miss
 from ..separated.separated import Separated
-from .assembly import MatrixAssembler, VectorAssembler
+from .assembly import LARGEST_ENTRY, MatrixAssembler, VectorAssembler
 from .expansion import FormExpansion, ScalarFactor
+from .forms import CheckedForm
 from .inputs import Input
 from .space import Numbering
-from .targets import MESH, Targets
+from .targets import Targets, is_mesh
 
 _NEGLIGIBLE = 1e-10
+_ROUND_OFF = 1e-11  # by which terms that were taken from a form may differ from its assembly
+
+Assembler = MatrixAssembler | VectorAssembler
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,7 @@ class Separator:
         self._anchor = anchor(targets.box)
         self._others = targets.box.sample(np.random.default_rng(3), 2)
         self._factors: dict[Any, Factor | JointFactor] = {}
+        self._meshes = list(filter(is_mesh, inputs))
 
     def reaching(self, keys: Iterable[Any]) -> list[int]:
         """The parameters that change any of these constants and inputs."""
@@ -89,23 +99,54 @@ class Separator:
                 found.update(self.inputs[key].parameters)
         return sorted(found)
 
-    def form(self, form: Any, what: str) -> tuple[Quantity, Any]:
-        """What a form assembles to, and its assembler."""
+    def form(self, form: CheckedForm | None, assembler: Assembler, what: str) -> Quantity:
+        """What a form assembles to."""
+        if form is None:
+            size = assembler.size
+            return Quantity(Separated.sum(self.arity, size, []), lambda _: np.zeros(size))
+        read = [*form.untouched.constants(), *form.untouched.coefficients(), *self._meshes]
+        assemble, suspects = assembler.of(form.untouched), self.reaching(read)
+        exact = self._sampler(lambda _: assemble(), suspects, what)
+
+        def by_sampling() -> Quantity:
+            separate = partial(self._term, exact, assembler.scale, suspects, what)
+            return self._checked(separate, exact, assembler.scale, suspects, what)
+
+        try:
+            expansion = self._expand(form.lowered, multiply_out=True)
+            found = self._by_terms(expansion, assembler, exact, what)
+            if found is None and expansion.multiplied_out:
+                expansion = self._expand(form.lowered, multiply_out=False)
+                found = self._by_terms(expansion, assembler, exact, what)
+        except ValueError as failure:
+            # A factor or a term may be infinite on its own where the form is not.
+            if is_users(failure) or not suspects:
+                raise
+            with suppress(ValueError, ConvergenceError):
+                return by_sampling()
+            raise
+        return found or by_sampling()
+
+    def _by_terms(
+        self, expansion: FormExpansion, assembler: Assembler, exact: Sampler, what: str
+    ) -> Quantity | None:
+        """Assemble the terms of a form, and sample only those that still read a parameter.
+
+        None if the terms do not add up to ``exact``, as when they cancel in their first digits.
+        """
         self.targets.set(self._anchor)  # constants that no parameter changes are read as they are
-        expansion = self._expand(form)
         monomials = [
             self._monomial([expansion.factors[f] for f in monomial])
             for monomial in expansion.monomials
         ]
-        kind = MatrixAssembler if len(form.arguments()) == 2 else VectorAssembler
-        assemble = kind(expansion.form, self.numbering)
-        suspects = self.reaching([*expansion.opaque, MESH])
+        suspects, scale = self.reaching([*expansion.opaque, *self._meshes]), assembler.scale
+        assemble = assembler.of(expansion.form)
 
-        def whole(values: Array) -> Array:
+        def all_terms(values: Array) -> Array:
             expansion.selector.value = [m.scalar(values[None])[0, 0] for m in monomials]
             return assemble()
 
-        def alone(q: int, filled: list[tuple[Array, Array]], _: Array) -> Array:
+        def one_term(q: int, filled: list[tuple[Array, Array]], _: Array) -> Array:
             expansion.selector.value = np.arange(len(monomials)) == q
             for array, vector in filled:
                 array.flat = vector
@@ -115,22 +156,29 @@ class Separator:
             terms, misses = [], [Miss(0.0, self._anchor)]
             for q, monomial in enumerate(monomials):
                 for weight, filled in monomial.parts():
-                    sample = self._sampler(partial(alone, q, filled), suspects, what)
-                    term, miss = self._term(sample, assemble.scale, suspects, what, hints)
+                    sample = self._sampler(partial(one_term, q, filled), suspects, what)
+                    term, miss = self._term(sample, scale, suspects, what, hints)
                     terms.append(term.times(weight))
                     misses.append(miss)
             worst = max(misses, key=lambda miss: miss.error)
-            return Separated.sum(self.arity, assemble.size, terms), worst
+            return Separated.sum(self.arity, assembler.size, terms), worst
 
-        exact = self._sampler(whole, suspects, what)
-        return self._checked(separate, exact, assemble.scale, suspects, what), assemble
+        def agrees(approximate: Sampler) -> bool:
+            return worst_miss(approximate, exact, self.targets.box, scale).error <= _ROUND_OFF
 
-    def _expand(self, form: Any) -> FormExpansion:
+        if suspects:  # sampling is dear, so the expansion is tried before it
+            sound = agrees(self._sampler(all_terms, suspects, what))
+            return self._checked(separate, exact, scale, suspects, what) if sound else None
+        separated = separate(Hints())[0]
+        sound = agrees(lambda point: separated(point[None])[0])
+        return Quantity(separated, exact) if sound else None
+
+    def _expand(self, form: Any, multiply_out: bool) -> FormExpansion:
         """Take as factors the inputs that have terms, and in which the form is linear."""
         inputs = self.inputs.keys() & {*form.constants(), *form.coefficients()}
         linear = {item for item in inputs if self.inputs[item].terms is not None}
         while True:
-            expansion = FormExpansion(form, self.targets.constants, inputs, linear)
+            expansion = FormExpansion(form, self.targets.constants, inputs, linear, multiply_out)
             # Two inputs in one product take an assembly for each pair of their terms.
             counts = [
                 len(self.inputs[f].terms or ()) if f in linear else 1 for f in expansion.factors
@@ -151,7 +199,7 @@ class Separator:
 
         ``suspects`` are the parameters on which it may depend.
         """
-        sample, scale = self._sampler(read, suspects, what), VectorAssembler.scale
+        sample, scale = self._sampler(read, suspects, what), LARGEST_ENTRY
         separate = partial(self._term, sample, scale, suspects, what)
         return self._checked(separate, sample, scale, suspects, what)
 

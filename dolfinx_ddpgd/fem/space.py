@@ -50,6 +50,7 @@ class Numbering:
     Attributes:
         grid: The whole mesh, on every rank.
         nodes: The grid's node for each of this rank's nodes, ghosts included.
+        points: The grid's vertex for each of this rank's points of the mesh, or -1.
         dofs: The grid's dof for each of DOLFINx's global dofs.
     """
 
@@ -67,6 +68,7 @@ class Numbering:
         vertices, self._vertex_of = self._renumber(cell_vertices(self.mesh), geometry.index_map())
         components = space.dofmap.index_map_bs
         self.nodes = node_of[_global_numbers(space.dofmap.index_map)]
+        self.points = self._vertex_of[_global_numbers(geometry.index_map())]
         self.dofs = unroll(node_of, components)
         self._owned_dofs = space.dofmap.index_map.size_local * components
         shape = self.mesh.ufl_domain().ufl_coordinate_element()

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..base.arrays import Array
@@ -13,7 +15,24 @@ from ..base.parallel import together
 from ..base.petsc import require_real
 from ..parameters import Box, Parameter
 
-MESH = "mesh"
+MESH = "mesh"  # the key of the space's own mesh; those of submeshes start with it
+
+
+def is_mesh(key: Any) -> bool:
+    """Whether a key of ``Targets.reachable`` stands for a mesh's points."""
+    return isinstance(key, str) and key.startswith(MESH)
+
+
+def _component(target: Any) -> tuple[Any, tuple[int, ...]] | None:
+    """The constant and the index, if a target is an entry of a vector or tensor constant."""
+    if not isinstance(target, ufl.classes.Indexed) or target.ufl_free_indices:
+        return None
+    constant, index = target.ufl_operands
+    return (constant, tuple(map(int, index))) if isinstance(constant, fem.Constant) else None
+
+
+def _set_entry(constant: Any, index: tuple[int, ...], value: float) -> None:
+    constant.value[index] = value
 
 
 class Targets:
@@ -34,6 +53,7 @@ class Targets:
         self.box, self._who = Box(list(parameters)), who
         self.constants: dict[Any, int] = {}
         self.callables: dict[int, Any] = {}
+        self._entries: list[tuple[Any, tuple[int, ...]]] = []
         for k, (parameter, target) in enumerate(parameters.items()):
             what = f'{who}: the target of "{parameter.name}"'
             if parameter.name in self.box.names[:k]:
@@ -42,17 +62,23 @@ class Targets:
                 require_real(target.dtype, what)
                 if target.ufl_shape:
                     raise ValueError(
-                        f"{what} has shape {target.ufl_shape}; pass a scalar Constant, or a "
-                        "callable that sets one component"
+                        f"{what} has shape {target.ufl_shape}; pass a scalar Constant, or one "
+                        "component, as in c[0]"
                     )
                 if self.constants.setdefault(target, k) != k:
                     raise ValueError(f"{what} is another parameter's too; give each its own")
+            elif (entry := _component(target)) is not None:
+                require_real(entry[0].dtype, what)
+                if entry in self._entries:
+                    raise ValueError(f"{what} is another parameter's too; give each its own")
+                self._entries.append(entry)
+                self.callables[k] = partial(_set_entry, *entry)
             elif callable(target) and not hasattr(target, "ufl_shape"):
                 self.callables[k] = target
             else:
                 raise TypeError(
-                    f"{what} is a {type(target).__name__}; pass a scalar fem.Constant, or a "
-                    "callable that takes the value"
+                    f"{what} is a {type(target).__name__}; pass a scalar fem.Constant, a "
+                    "component of one, or a callable that takes the value"
                 )
         self._saved: list[tuple[Array, Array]] = []
         self._comm: Any = None
@@ -67,12 +93,21 @@ class Targets:
             read = [item for form in forms for item in (*form.constants(), *form.coefficients())]
             items |= {item: item for item in read if item not in self.constants}
         arrays = {key: it.x.array if hasattr(it, "x") else it.value for key, it in items.items()}
-        return arrays | ({MESH: mesh.geometry.x} if self.callables else {})
+        if not self.callables:
+            return arrays
+        domains = [domain for form in forms for domain in form.ufl_domains()]
+        domains += [
+            f.function_space.mesh.ufl_domain() for form in forms for f in form.coefficients()
+        ]
+        submeshes = [d.ufl_cargo() for d in dict.fromkeys(domains) if d != mesh.ufl_domain()]
+        points = {f"{MESH}{i}": submesh.geometry.x for i, submesh in enumerate(submeshes)}
+        return arrays | points | {MESH: mesh.geometry.x}
 
     @contextmanager
     def borrowed(self, mesh: Any, arrays: Iterable[Array]) -> Iterator[None]:
         """Within this block ``set`` may change these arrays; afterwards they are back."""
-        arrays = [*arrays, *(constant.value for constant in self.constants)]
+        constants = [*self.constants, *(constant for constant, _ in self._entries)]
+        arrays = [*arrays, *(constant.value for constant in constants)]
         self._saved = [(array, array.copy()) for array in arrays]
         self._comm = mesh.comm
         try:
@@ -80,17 +115,17 @@ class Targets:
         finally:
             self._restore()
 
-    def set(self, values: Array) -> None:
+    def set(self, values: Array, backwards: bool = False) -> None:
         """Apply one point of the box. Collective on the mesh's communicator.
 
         Callables always start from the user's own state, so they may as well move or scale
-        what is there as overwrite it.
+        what is there as overwrite it. They run in the user's order, unless ``backwards``.
         """
         if self.callables:
             self._restore()
         for constant, k in self.constants.items():
             constant.value = values[k]
-        for k, function in self.callables.items():
+        for k, function in sorted(self.callables.items(), reverse=backwards):
             with together(self._comm):
                 call_user(function, float(values[k]))
                 if changed := [j for c, j in self.constants.items() if c.value != values[j]]:

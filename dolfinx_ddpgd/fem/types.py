@@ -1,6 +1,6 @@
 """DOLFINx's and UFL's types, for the annotations of the public interface."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 from dolfinx.fem import Constant, DirichletBC, Function, FunctionSpace
@@ -11,7 +11,18 @@ from ufl.indexed import Indexed
 
 from ..parameters import Parameter
 
-__all__ = ["DirichletBC", "Form", "Function", "FunctionSpace", "MeshTags", "Outputs", "Targets"]
+__all__ = [
+    "DirichletBC",
+    "EntityMaps",
+    "Form",
+    "Function",
+    "FunctionSpace",
+    "MeshTags",
+    "Outputs",
+    "Targets",
+]
 
 Targets: TypeAlias = Mapping[Parameter, Constant | Indexed | Callable[[float], object]]
+# A list of EntityMap from DOLFINx 0.10 on, and a dictionary of meshes before.
+EntityMaps: TypeAlias = Sequence[object] | Mapping[object, object]
 Outputs: TypeAlias = Mapping[str, Form | ArrayLike]

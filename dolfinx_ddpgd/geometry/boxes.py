@@ -1,4 +1,4 @@
-"""Which axis-aligned boxes meet: the coarse search under points, cells and placements."""
+"""Axis-aligned boxes: which of them meet, and cutting a set of points into them."""
 
 from collections.abc import Iterator
 
@@ -42,3 +42,17 @@ class Boxes:
     def holding(self, points: Array) -> tuple[Array, Array]:
         """The pairs (point, box that holds it), sorted."""
         return self.meeting(Boxes(points, points))
+
+
+def bisected(points: Array, costs: Array, count: int) -> Array:
+    """A label for each point, by recursive coordinate bisection: compact pieces of equal cost."""
+    labels = np.zeros(len(points), np.int64)
+    if count == 1 or not len(points):
+        return labels
+    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+    half = count // 2
+    in_first = np.cumsum(costs[order]) - costs[order] / 2 <= costs.sum() * half / count
+    first, second = order[in_first], order[~in_first]
+    labels[first] = bisected(points[first], costs[first], half)
+    labels[second] = half + bisected(points[second], costs[second], count - half)
+    return labels

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import Delaunay
 
 from ..base.arrays import Array
 
@@ -57,11 +56,25 @@ class Element:
             corners = np.array(list(itertools.product((0, 1), repeat=self.dim)))[:, ::-1]
             origins = itertools.product(range(self.degree), repeat=self.dim)
             return np.array([[number[tuple(c)] for c in (corners + o).tolist()] for o in origins])
-        if self.degree == 1:
-            return np.arange(self.dim + 1)[None]
-        simplices = Delaunay(self.points).simplices
-        edges = self.points[simplices[:, 1:]] - self.points[simplices[:, :1]]
-        return simplices[np.abs(np.linalg.det(edges)) > 1e-9]
+        return self._freudenthal()
+
+    def _freudenthal(self) -> Array:
+        """Freudenthal's cut of a simplex. It is the regular one on every face, so cells conform."""
+        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
+        # Warped points stand for the nearest points of the regular lattice.
+        gaps = np.linalg.norm(self._powers[:, None] / self.degree - self.points, axis=2)
+        # In the coordinates z <= y + z <= x + y + z, a piece is a walk of one step along each axis.
+        corners = np.cumsum(self._powers[:, ::-1], axis=1).tolist()
+        number = dict(zip(map(tuple, corners), linear_sum_assignment(gaps)[1], strict=True))
+        pieces = []
+        for start, steps in itertools.product(
+            corners, itertools.permutations(np.eye(self.dim, dtype=int))
+        ):
+            walk = [tuple(corner) for corner in np.cumsum([start, *steps], axis=0).tolist()]
+            if all(corner in number for corner in walk):
+                pieces.append([number[corner] for corner in walk])
+        return np.array(pieces)
 
     @cached_property
     def _powers(self) -> Array:

@@ -2,17 +2,33 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from scipy.spatial import cKDTree
 
-from ..base.arrays import Array, Sparse, from_entries, largest, unroll
+from ..base.arrays import Array, Sparse, distinct_rows, from_entries, largest, selection, unroll
 from ..separated.separated import Separated
 from .boxes import Boxes
 from .element import Element
 
 ROUND_OFF = 1e-8  # of a cell: a point that is so little outside counts as inside
 _BATCH = 20_000
+
+
+class Tiling(NamedTuple):
+    """A grid's cells, cut into linear ones.
+
+    Attributes:
+        nodes: The node whose value each point shows.
+        to_points: The matrix that takes the grid's vertices to those points.
+        cells: The points of each piece of each cell, ``(cells, pieces, corners)``.
+    """
+
+    nodes: Array
+    to_points: Sparse
+    cells: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,9 +182,29 @@ class Grid:
         return reference, np.linalg.norm(gap, axis=1)
 
     @cached_property
-    def pieces(self) -> Array:
-        """The nodes of linear cells that tile the mesh, for files and plots."""
-        return self.cell_nodes[:, self.element.pieces].reshape(-1, self.element.pieces.shape[1])
+    def tiling(self) -> Tiling:
+        """Linear cells that tile the mesh, for files and plots."""
+        pieces, count = self.element.pieces, len(self.nodes)
+        if not len(self.cell_nodes):
+            cloud = selection(np.arange(count), count)
+            return Tiling(np.arange(count), cloud, self.cell_nodes[:, pieces])
+        # In a periodic mesh a node lies on both sides, and the far side needs a point of its own.
+        weights = self.shape_element.values(self.element.points)
+        gaps = weights @ self.vertices[self.cell_vertices] - self.nodes[self.cell_nodes]
+        cell, local = np.nonzero(np.abs(gaps).max(axis=2) > 1e-6 * self.extent)
+        images = np.column_stack(
+            [self.cell_nodes[cell, local], np.rint(1e5 * gaps[cell, local] / self.extent)]
+        )
+        first, image = distinct_rows(images + 0.0)
+        points = self.cell_nodes.copy()
+        points[cell, local] = count + image
+        cell, local = cell[first], local[first]
+        to_images = _interpolation(weights[local], self.cell_vertices[cell], len(self.vertices))
+        return Tiling(
+            np.concatenate([np.arange(count), self.cell_nodes[cell, local]]),
+            scipy.sparse.vstack([self.to_nodes, to_images], "csr"),
+            points[:, pieces],
+        )
 
     @cached_property
     def _tree(self) -> cKDTree:

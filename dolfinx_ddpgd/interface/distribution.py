@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array, distinct_rows, grouped, offsets
 from ..base.parallel import Comm
+from ..geometry.boxes import bisected
 from ..structure.structure import Structure
 
 _OVERHEAD = 8  # interface dofs whose arithmetic costs as much as handling a placement at all
@@ -76,9 +77,9 @@ class Distribution:
     def __init__(self, structure: Structure, comm: Comm) -> None:
         self.structure, self.comm = structure, comm
         widths, part = structure.widths, structure.layout.part
-        self.rank = np.zeros(len(widths), np.int64)
         costs = (widths + _OVERHEAD) ** 2.0  # of applying a placement's response
-        _bisect(structure.centres, costs, np.arange(len(widths)), 0, comm.size, self.rank)
+        self.rank = bisected(structure.centres, costs, comm.size)
+
         surroundings = distinct_rows(self.sides.roles)[1]
         self._order = np.lexsort((surroundings, part, self.rank))
         self.start, self.counts = self.number(widths)
@@ -169,18 +170,3 @@ def _halves(centres: Array, members: Array, most: float) -> list[Array]:
     gaps = np.diff(along[order])[near - 1]
     wide = near[gaps >= gaps.max() / 2]
     return np.split(members[order], [wide[np.abs(wide - len(members) / 2).argmin()]])
-
-
-def _bisect(
-    centres: Array, costs: Array, members: Array, first: int, ranks: int, out: Array
-) -> None:
-    """Recursive coordinate bisection: compact pieces of equal cost."""
-    if ranks == 1 or not len(members):
-        out[members] = first
-        return
-    axis = np.ptp(centres[members], axis=0).argmax()
-    members = members[np.argsort(centres[members, axis], kind="stable")]
-    half = ranks // 2
-    left = np.cumsum(costs[members]) - costs[members] / 2 <= costs[members].sum() * half / ranks
-    _bisect(centres, costs, members[left], first, half, out)
-    _bisect(centres, costs, members[~left], first + half, ranks - half, out)

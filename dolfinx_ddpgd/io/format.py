@@ -12,7 +12,7 @@ from ..geometry.element import Element
 from ..geometry.grid import Grid
 from ..local.full_order import FullOrder
 from ..local.protocol import Report
-from ..local.system import Dofs, SeparatedSystem
+from ..local.system import Dofs, Equations, SeparatedSystem
 from ..parameters import Parameter
 from ..pgd.block.galerkin import Galerkin
 from ..pgd.block.modes import BlockModes, ReducedBasis
@@ -25,7 +25,16 @@ from ..separated.coefficients import Coefficients
 from ..separated.formulas import Formula
 from ..separated.separated import Separated
 from ..structure.part import Body, Outputs, Part
-from ..structure.structure import Layout, Links, Regions, Restriction, Structure, Timing, WholeMesh
+from ..structure.structure import (
+    Gauge,
+    Layout,
+    Links,
+    Regions,
+    Restriction,
+    Structure,
+    Timing,
+    WholeMesh,
+)
 
 Manifest = list[dict[str, Any]]
 
@@ -47,12 +56,15 @@ RECORDS = {
     "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
     "Links": _record(Links, "target source kind restrictions"),
     "Restriction": _record(Restriction, "positions weights"),
-    "Whole": _record(WholeMesh, "grid outputs part dof regions"),
+    "Whole": _record(WholeMesh, "grid outputs part dof regions gauge"),
+    "Gauge": _record(Gauge, "motions weights"),
     "Regions": _record(Regions, "labels demanded"),
     "Timing": _record(Timing, "training online monolithic measured"),
     "Part": _record(Part, "body solver report note"),
     "Body": _record(
-        Body, "label grid port_names=interface_names ports=interfaces outputs restraint stiffness"
+        Body,
+        "label grid port_names=interface_names ports=interfaces outputs restraint stiffness "
+        "equations",
     ),
     "Outputs": _record(Outputs, "names terms owner components points moving"),
     "Report": _record(
@@ -64,8 +76,14 @@ RECORDS = {
         Grid, "vertices cell_vertices shape_element cell_nodes element components motion"
     ),
     "Element": _record(Element, "simplex degree points"),
-    "Parameter": _record(Parameter, "name low high scale points"),
-    "Dofs": _record(Dofs, "name parameters free interface dirichlet separation_error roughest"),
+    "Parameter": _record(Parameter, "name low high scale points unit"),
+    "Dofs": _record(
+        Dofs, "name parameters free interface dirichlet separation_error roughest frozen"
+    ),
+    "Equations": _record(
+        Equations,
+        "parameters pattern operator load constrained dirichlet separation_error roughest frozen",
+    ),
     "FullOrder": _record(FullOrder, "system"),
     "SeparatedSystem": _record(SeparatedSystem, "dofs indptr indices operator load"),
     "BlockModes": _record(BlockModes, "dofs operator load interface data tol"),
@@ -89,9 +107,12 @@ NAMES = {record.kind: name for name, record in RECORDS.items()}
 
 
 def _to_version_2(manifest: Manifest) -> None:
-    """A model of version 1 has overlapping parts, no timing and no formulas."""
+    """A model of version 1 has overlapping parts, and none of what these fields hold."""
     added: dict[str, dict[str, Any]] = {
-        "Whole": {"regions": None},
+        "Whole": {"regions": None, "gauge": None},
+        "Body": {"equations": None},
+        "Dofs": {"frozen": []},
+        "Parameter": {"unit": ""},
         "Structure": {"timing": None},
         "Coefficients": {"formulas": [], "formula_arguments": []},
     }

@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 
 from ..base.arrays import Array, offsets
-from ..results.fields import Patch
-from .storage import is_model, replacing
+from ..results.patches import Patch
+from .files import replacing, require_writable
 
 # By (simplex, corners): XDMF's name, XDMF's number in a mixed mesh, VTK's number, their order.
 _CELLS = {
@@ -20,15 +20,26 @@ _CELLS = {
     (False, 4): ("Quadrilateral", 5, 9, [0, 1, 3, 2]),
     (False, 8): ("Hexahedron", 9, 12, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
+# The corners that span a cell's axes from its first, and the order that turns it inside out.
+_AXES = {(True, 3): [1, 2], (True, 4): [1, 2, 3], (False, 4): [1, 2], (False, 8): [1, 2, 4]}
+_MIRRORED = {3: [0, 2, 1], 4: [0, 2, 1, 3], 8: [0, 2, 1, 3, 4, 6, 5, 7]}
 _Cells = list[tuple[tuple[bool, int], Array]]
+
+
+def require_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a name under which no field can be written."""
+    path = Path(path)
+    if path.suffix.lower() not in (".xdmf", ".vtu"):
+        raise ValueError(f'cannot write "{path}": the name must end in .xdmf or .vtu')
+    require_writable(path)
+    if path.suffix.lower() == ".xdmf":
+        require_writable(_heavy(path), f'writing "{path}"')
 
 
 def write(path: str | os.PathLike[str], patches: list[Patch]) -> None:
     """Write ``.xdmf`` with its ``.h5``, or ``.vtu``. Higher orders are cut into linear cells."""
     path = Path(path)
-    writers = {".xdmf": _xdmf, ".vtu": _vtu}
-    if path.suffix.lower() not in writers:
-        raise ValueError(f'cannot write "{path}": the name must end in .xdmf or .vtu')
+    require_path(path)
     if not any(len(patch.cells) for patch in patches):
         raise ValueError("these parts have no cells to write; use Solution.at on their nodes")
     points = np.vstack([patch.points for patch in patches])
@@ -38,18 +49,29 @@ def write(path: str | os.PathLike[str], patches: list[Patch]) -> None:
     cells = []
     for patch, start in zip(patches, offsets([len(p.points) for p in patches]), strict=False):
         kind = patch.simplex, patch.cells.shape[1]
-        cells.append((kind, patch.cells[:, _CELLS[kind][3]].astype(np.int64) + start))
-    writers[path.suffix.lower()](
-        path, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells, values
-    )
+        cells.append((kind, _oriented(patch)[:, _CELLS[kind][3]].astype(np.int64) + start))
+    writer = _xdmf if path.suffix.lower() == ".xdmf" else _vtu
+    writer(path, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells, values)
+
+
+def _oriented(patch: Patch) -> Array:
+    """A patch's cells, each with a positive volume, as VTK's integrals and normals need them."""
+    corners = patch.cells.shape[1]
+    axes = _AXES.get((patch.simplex, corners), [])
+    if len(axes) != patch.points.shape[1]:
+        return patch.cells
+    edges = patch.points[patch.cells[:, axes]] - patch.points[patch.cells[:, :1]]
+    inside_out = np.linalg.det(edges) < 0
+    return np.where(inside_out[:, None], patch.cells[:, _MIRRORED[corners]], patch.cells)
+
+
+def _heavy(path: Path) -> Path:
+    """The file of an XDMF file's arrays. Readers cut its name at a colon, and strip blanks."""
+    return path.with_name(path.stem.strip().replace(":", "%3A") + ".h5")
 
 
 def _xdmf(path: Path, points: Array, cells: _Cells, values: Array) -> None:
-    heavy = path.with_suffix(".h5")
-    if is_model(heavy):
-        raise ValueError(
-            f'writing "{path}" would overwrite the saved model "{heavy}"; choose another name'
-        )
+    heavy = _heavy(path)
     count, kinds = sum(len(block) for _, block in cells), {kind for kind, _ in cells}
     if len(kinds) == 1:
         topology = np.vstack([block for _, block in cells])
@@ -57,7 +79,11 @@ def _xdmf(path: Path, points: Array, cells: _Cells, values: Array) -> None:
     else:
         tagged = [np.insert(block, 0, _CELLS[kind][1], axis=1).ravel() for kind, block in cells]
         topology, shape = np.concatenate(tagged), 'TopologyType="Mixed"'
-    arrays = {"topology": topology, "geometry": points, "u": values}
+    # VTK reads scalars and vectors from XDMF, so any other field is written by components.
+    fields = {"u": values}
+    if values.shape[1] not in (1, 3):
+        fields = {f"u_{i}": column[:, None] for i, column in enumerate(values.T)}
+    arrays = {"topology": topology, "geometry": points} | fields
 
     def item(name: str) -> str:
         array = arrays[name]
@@ -67,7 +93,11 @@ def _xdmf(path: Path, points: Array, cells: _Cells, values: Array) -> None:
             f"{escape(heavy.name)}:/{name}</DataItem>"
         )
 
-    kind = {1: "Scalar", 3: "Vector"}.get(values.shape[1], "Matrix")
+    attributes = "".join(
+        f'<Attribute Name="{name}" AttributeType="{"Scalar" if field.shape[1] == 1 else "Vector"}" '
+        f'Center="Node">{item(name)}</Attribute>\n'
+        for name, field in fields.items()
+    )
     with replacing(path) as light, replacing(heavy) as temporary:
         with h5py.File(temporary, "w") as file:
             for name, array in arrays.items():
@@ -77,8 +107,7 @@ def _xdmf(path: Path, points: Array, cells: _Cells, values: Array) -> None:
             '<Grid Name="mesh" GridType="Uniform">\n'
             f'<Topology {shape} NumberOfElements="{count}">{item("topology")}</Topology>\n'
             f'<Geometry GeometryType="XYZ">{item("geometry")}</Geometry>\n'
-            f'<Attribute Name="u" AttributeType="{kind}" Center="Node">{item("u")}</Attribute>\n'
-            "</Grid>\n</Domain></Xdmf>\n",
+            f"{attributes}</Grid>\n</Domain></Xdmf>\n",
             encoding="utf-8",
         )
 

@@ -1,15 +1,16 @@
-"""Drawing a field with matplotlib: a line in 1D, a map in 2D, the surface in 3D."""
+"""Drawing a field with matplotlib: a curve along a line, a map in 2D, the surface in 3D."""
 
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array, offsets
-from ..results.fields import Patch
+from ..results.patches import Patch
 
 try:
     import matplotlib.pyplot as plt
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+    from matplotlib.collections import LineCollection
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 except ImportError as error:
     raise ImportError(
         "plots need matplotlib: `pip install matplotlib`, or the extra `plot`"
@@ -56,29 +57,42 @@ def _drawn(patch: Patch) -> Array:
 def plot(patches: list[Patch], ax: Any, component: int | None) -> Any:
     """See ``Solution.plot``."""
     points, cells, scalar, label = flattened(patches, component)
-    spatial = points.shape[1] == 3 and cells.shape[1] == 3
     extent = np.ptp(points, axis=0)
+    spanned = np.flatnonzero(extent > 1e-9 * extent.max())
+    is_curve = cells.shape[1] == 2 and len(spanned) == 1
+    spatial = points.shape[1] == 3 and not is_curve
     if ax is None:
-        flat = points.shape[1] == 2 and cells.shape[1] == 3
-        height = float(np.clip(0.8 + 5 * extent[1] / extent[0], 2.2, 6)) if flat else 4.8
+        height = 4.8
+        if not is_curve and not spatial:
+            height = float(np.clip(0.8 + 5 * extent[1] / extent[0], 2.2, 6))
         figure = plt.figure(figsize=(6.8, height), layout="constrained")
         ax = figure.add_subplot(projection="3d" if spatial else None)
-    ax.set_xlabel("x")
-    if cells.shape[1] == 2:
+    if is_curve:
         gap = np.full((len(cells), 1), np.nan)
-        ax.plot(np.hstack([points[cells, 0], gap]).ravel(), np.hstack([scalar[cells], gap]).ravel())
-        ax.set_ylabel(label)
+        along = np.hstack([points[cells, spanned[0]], gap])
+        ax.plot(along.ravel(), np.hstack([scalar[cells], gap]).ravel())
+        ax.set(xlabel="xyz"[spanned[0]], ylabel=label)
         return ax.figure
-    ax.set_ylabel("y")
-    if spatial:
-        artist = Poly3DCollection(points[cells], antialiased=False, linewidth=0)
+
+    ax.set(xlabel="x", ylabel="y")
+    if spatial or cells.shape[1] == 2:  # each triangle, or each segment of a network, in one colour
+        if cells.shape[1] == 3:
+            artist = Poly3DCollection(points[cells], antialiased=False, linewidth=0)
+        else:
+            segments = list(points[cells])
+            artist = (Line3DCollection if spatial else LineCollection)(segments, linewidth=3)
         artist.set_array(scalar[cells].mean(axis=1))
         artist.set_clim(scalar.min(), scalar.max())
+    if spatial:
         ax.add_collection3d(artist)
         ax.auto_scale_xyz(*points.T)
         ax.set_box_aspect(np.maximum(extent, 0.05 * extent.max()), zoom=0.9)
         ax.locator_params(nbins=4)
         ax.set_zlabel("z")
+    elif cells.shape[1] == 2:
+        ax.add_collection(artist)
+        ax.autoscale_view()
+        ax.set_aspect("equal")
     else:
         artist = ax.tripcolor(*points.T, cells, scalar, shading="gouraud", rasterized=True)
         ax.set_aspect("equal")

@@ -1,25 +1,24 @@
 """Writing and reading files: a JSON manifest and two pools of numbers, in HDF5."""
 
+import copyreg
 import hashlib
 import json
 import math
 import os
-import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 import scipy.sparse
 
-from ..base.arrays import Array, Sparse
+from ..base.arrays import Array, Sparse, join
+from ..parameters import whole_number
 from ..structure.part import Part
 from ..structure.structure import Structure
+from .files import FORMAT, format_of, replacing
 from .format import NAMES, RECORDS, UPGRADES, VERSION
+from .validation import check_record
 
-FORMAT = "dolfinx_ddpgd"
 _POOLS = {"manifest": "u1", "floats": "<f8", "integers": "<i8"}
 
 
@@ -75,29 +74,9 @@ def fingerprint(root: Any, settings: str) -> str:
     return _digest([f"{VERSION} {_Encoder(root).digest()} {settings}".encode()])[:32]
 
 
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary file that takes the place of ``path`` only once it is whole."""
-    final = Path(os.path.realpath(path))
-    if not final.parent.is_dir():
-        raise FileNotFoundError(f'cannot write "{path}": its folder does not exist')
-    if final.exists() and not final.is_file():
-        raise ValueError(f'cannot write "{path}": it is a folder or a device, not a file')
-    temporary = final.with_name(f".{final.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        yield temporary
-        with temporary.open("rb") as file:
-            os.fsync(file.fileno())
-        if final.exists():
-            temporary.chmod(final.stat().st_mode)
-        temporary.replace(final)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
 def write(path: str | os.PathLike[str], root: Any) -> None:
     """Save atomically."""
-    if os.path.isfile(path) and _format_of(path) == "":
+    if os.path.isfile(path) and format_of(path) == "":
         raise ValueError(
             f'"{path}" holds other HDF5 data, such as that of an XDMF file; choose another name, '
             "or delete it first"
@@ -118,18 +97,22 @@ def write(path: str | os.PathLike[str], root: Any) -> None:
                 start += len(chunk)
 
 
-def is_model(path: str | os.PathLike[str]) -> bool:
-    """Whether a file says that it is one of ours."""
-    return _format_of(path) == FORMAT
+def _pickled(root: Part | Structure) -> tuple[Any, ...]:
+    """A pickle holds what a file does: no cache, no solver, and no name of a private class."""
+    encoder = _Encoder(root)
+    pools = {
+        name: join(chunks, np.dtype(_POOLS[name]).type) for name, chunks in encoder.pools.items()
+    }
+    return unpickled, (pools, VERSION)
 
 
-def _format_of(path: str | os.PathLike[str]) -> str | None:
-    """Our format's name, ``""`` for other HDF5 data, or None for what cannot be opened."""
-    try:
-        with open(path, "rb") as raw, h5py.File(raw, "r") as file:
-            return FORMAT * np.array_equal(file.attrs.get("format"), FORMAT.encode())
-    except (OSError, KeyError, RuntimeError):
-        return None
+def unpickled(pools: dict[str, Array], version: int) -> Any:
+    """The other end of a pickle."""
+    return _records(pools, version)[-1]
+
+
+copyreg.pickle(Part, _pickled)
+copyreg.pickle(Structure, _pickled)
 
 
 class _Refused(ValueError):
@@ -158,7 +141,7 @@ def read(path: str | os.PathLike[str], kinds: tuple[type, ...] = (Part, Structur
             ValueError,
             RuntimeError,
             AttributeError,
-            OverflowError,
+            ArithmeticError,
         ) as error:
             raise ValueError(
                 f'"{path}" is damaged or cut short ({error}); copy it again, or save it anew'
@@ -202,7 +185,10 @@ def _records(pools: dict[str, Array], version: int) -> list[Any]:
     for record in manifest:
         kind, attributes = RECORDS[record["type"]]
         fields = record["fields"].items()
+        if record["fields"].keys() != attributes.keys():
+            raise ValueError(f"a {record['type']} has other fields than it should")
         records.append(kind(**{attributes[f]: _decode(v, pools, records) for f, v in fields}))
+        check_record(record["type"], records[-1])
     return records
 
 
@@ -212,10 +198,13 @@ def _decode(value: Any, pools: dict[str, Array], records: list[Any]) -> Any:
     if not isinstance(value, dict):
         return value
     if "record" in value:
-        return records[value["record"]]
+        return records[whole_number(value["record"], "a record's number", 0)]
     shape = value["shape"]
     # No true size exceeds the count of numbers in the file: every dof is listed somewhere.
-    if not all(0 <= n <= 16 * (len(pools["floats"]) + len(pools["integers"])) for n in shape):
+    if not all(
+        type(n) is int and 0 <= n <= 16 * (len(pools["floats"]) + len(pools["integers"]))
+        for n in shape
+    ):
         raise _Refused(f"is damaged: an array claims shape {shape}, more than the file holds")
     if "csr" in value:
         matrix = Sparse(_decode(value["csr"], pools, records), shape=shape)
@@ -223,5 +212,6 @@ def _decode(value: Any, pools: dict[str, Array], records: list[Any]) -> Any:
         return matrix
     (kind,) = value.keys() - {"shape"}
     pool = pools["floats" if kind == "floats" else "integers"]
-    array = pool[value[kind] : value[kind] + math.prod(shape)].reshape(shape)
+    start = whole_number(value[kind], "an array's start", 0)
+    array = pool[start : start + math.prod(shape)].reshape(shape)
     return array.astype(bool) if kind == "booleans" else array

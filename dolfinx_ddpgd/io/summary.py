@@ -43,6 +43,7 @@ def describe_model(structure: Structure, output_names: OutputNames, complete: bo
     parts = structure.parts
     head = _overlapping(structure) if structure.regions is None else _in_one_piece(structure)
     head += _gain(structure.timing)
+    frozen = list(dict.fromkeys(item for part in parts for item in part.solver.dofs.frozen))
     # Those left at full order come first: they are what a reader must know.
     placed = sorted(zip(parts, structure.members, strict=True), key=lambda pair: not pair[0].note)
     rows = [f"{len(m)} x " * (len(m) > 1) + describe_part(part) for part, m in placed]
@@ -50,6 +51,11 @@ def describe_model(structure: Structure, output_names: OutputNames, complete: bo
         head
         + block("Parameters", [describe_range(p) for p in structure.parameters])
         + block("Outputs", output_names.names)
+        + (
+            block("Frozen as they were read, since they are no parameters", frozen)
+            if frozen
+            else []
+        )
         + block("Parts", rows)
     )
 
@@ -105,7 +111,8 @@ def _rounded(number: float) -> str:
 def describe_range(parameter: Parameter) -> str:
     """``k in [0.05, 10], log``."""
     scale = ", log" * (parameter.scale == "log")
-    return f"{parameter.name} in [{parameter.low:.12g}, {parameter.high:.12g}]{scale}"
+    bounds = f"[{parameter.low:.12g}, {parameter.high:.12g}] {parameter.unit}".strip()
+    return f"{parameter.name} in {bounds}{scale}"
 
 
 def _megabytes(part: Part) -> float:

@@ -1,7 +1,6 @@
 """Checks that run before long work starts: regular operators, and enough memory."""
 
 import os
-import resource
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,11 @@ def check_diagonal(system: SeparatedSystem) -> None:
     relative = system.relative_diagonals
 
     def weakest(points: Array) -> int:
-        least = (theta(points) @ relative).min(axis=1, initial=1.0)
+        # Advection can turn some of the diagonal negative, and the matrix is none the worse.
+        ratios = theta(points) @ relative
+        least = ratios.min(axis=1, initial=1.0)
+        if least.min() < 1e-14 and not system.symmetric:
+            least = ratios.max(axis=1)
         if least.min() < 1e-14:
             raise singular(system, points[least.argmin()], "vanishes or changes sign (is singular)")
         return int(least.argmin())
@@ -38,7 +41,10 @@ def check_diagonal(system: SeparatedSystem) -> None:
             if at in (0, 32):
                 break
             low, high = points[at - 1, k], points[at + 1, k]
-    if not (theta(box.centre)[0] @ system.interior.diagonals).all() and system.symmetric:
+    if (
+        not (theta(box.centre)[0] @ system.interior.diagonals).all()
+        and not system.rows_in_use.all()
+    ):
         raise singular(system, None, "is singular, as when no integral of a covers some cells")
 
 
@@ -51,6 +57,10 @@ def check_corners(factorisation: Factorisation) -> None:
 
 def available_memory() -> int:
     """The bytes that this process may use: the machine's, a container's or a ulimit's."""
+    if not hasattr(os, "sysconf"):  # Windows, which has no module resource either
+        return 2**62
+    import resource
+
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     for name in ("memory.max", "memory/memory.limit_in_bytes"):

@@ -1,18 +1,16 @@
 """Direct solves with ``sum_q theta_q A_q``, keeping the symbolic factorisation."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
-from ..base.arrays import Array, Sparse, largest
+from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError
-from ..base.petsc import HAS_MUMPS, MPI, Options, PETSc, options_for, options_set, reason_name
-from ..separated.matrix import SeparatedMatrix
+from ..base.petsc import Options, options_for
+from .direct import PREFIX, Diverged, Effort, PetscSolver, Solver, SuperLU, mumps_is_free
 from .system import SeparatedSystem
 
-PREFIX = "ddpgd_local_"
 # Up to this many matrix entries PETSc's own factorisation beats MUMPS, for one right-hand side.
 _SMALL = 100_000
+CROSSES_ZERO = "turns singular inside the parameter box: an eigenvalue has changed its sign"
 
 
 class SingularError(ValueError):
@@ -20,30 +18,26 @@ class SingularError(ValueError):
 
 
 def singular(system: SeparatedSystem, point: Array | None, how: str = "is singular") -> ValueError:
-    """The error for a part whose operator fails at ``point``."""
+    """The error for a part whose operator fails at ``point``, with its likeliest cause."""
     used = system.operator.coefficients.used
     where = "" if point is None else f" at {system.dofs.box.describe(point, used)}"
-    return SingularError(
-        f'the operator of "{system.dofs.name}" {how}{where}; narrow the ranges so that every '
-        "stiffness keeps its sign, and hold every piece of the mesh by a boundary condition "
-        "or an interface"
+    remedy = (
+        "narrow the ranges so that every stiffness keeps its sign, and hold every piece of the "
+        "mesh by a boundary condition or an interface"
     )
-
-
-class Effort(NamedTuple):
-    """What MUMPS's analysis expects of a factorisation."""
-
-    flops: float
-    entries: float
-    nbytes: float
-
-
-def shared_matrix(terms: SeparatedMatrix, block: int = 1) -> tuple[Sparse, Any]:
-    """A zero matrix on this pattern, in SciPy and in PETSc. The two share their entries."""
-    indptr, indices = (np.asarray(a, PETSc.IntType) for a in (terms.indptr, terms.indices))
-    matrix = Sparse((np.zeros(len(indices)), indices, indptr), terms.shape)
-    arrays = indptr, indices, matrix.data
-    return matrix, PETSc.Mat().createAIJWithArrays(terms.shape, arrays, block, MPI.COMM_SELF)
+    if system.is_saddle_point:
+        remedy = (
+            "it has zeros on its diagonal, as a saddle point problem does, and such problems are "
+            "not supported; eliminate the multiplier, or stabilise it"
+        )
+    elif how == CROSSES_ZERO and len(system.dofs.interface):
+        remedy = (
+            "with its interfaces held, this part has a resonance there, which the whole need not "
+            "have; cut into other or smaller parts, or leave parts out"
+        )
+    elif how == CROSSES_ZERO:
+        remedy = "that is a resonance, or buckling; narrow the ranges to one side of it"
+    return SingularError(f'the operator of "{system.dofs.name}" {how}{where}; {remedy}')
 
 
 class Factorisation:
@@ -63,30 +57,14 @@ class Factorisation:
         many: bool = False,
         watchful: bool = False,
     ) -> None:
-        self.system = system
-        self.matrix, self._mat = shared_matrix(system.interior)
-        self._in, self._out = self._mat.createVecs()
+        self.system, self.matrix = system, system.interior.zero()
         self._options = options_for(PREFIX, options)
         self._theta: Array | None = None
         self._watchful = watchful
         self._negative: int | None = None
         self._known = np.random.default_rng(0).uniform(0.5, 1.5, system.shape[0])
-        self._configure(pivoting=HAS_MUMPS and (many or self.matrix.nnz > _SMALL))
-
-    def _configure(self, pivoting: bool) -> None:
-        self._pivoting, self._fresh = pivoting, True
-        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
-        self._ksp.setOptionsPrefix(PREFIX)
-        self._ksp.setOperators(self._mat)
-        self._ksp.setType("preonly")
-        self._ksp.setTolerances(rtol=1e-13)
-        pc = self._ksp.getPC()
-        pc.setType("cholesky" if self.system.symmetric else "lu")
-        pc.setFactorSolverType("mumps" if pivoting else "petsc")
-        if not pivoting:
-            pc.setFactorOrdering("nd")
-        with options_set(PREFIX, self._options):
-            self._ksp.setFromOptions()
+        self._pivoting = mumps_is_free() and (many or self.matrix.nnz > _SMALL)
+        self._solver: Solver = self._in_petsc()
 
     def update(self, theta: Array, point: Array | None = None, check: bool = True) -> None:
         """Factorise for these coefficients. ``point`` is named if the matrix is singular."""
@@ -94,96 +72,70 @@ class Factorisation:
             return
         self._theta = None
         self.matrix.data[:] = self.system.interior.entries_at(theta)
-        self._mat.assemble()
-        while not self._factorised(check):
-            if self._options and self._ksp.getPC().getType() not in ("lu", "cholesky"):
+        while not (self._solver.factorise() and (not check or self._is_accurate())):
+            if not self._solver.direct:
                 raise self._inexact("is not accurate")
-            if self._pivoting or not HAS_MUMPS:
+            if self._pivoting:
                 raise singular(self.system, point)
-            self._configure(pivoting=True)
+            self._pivoting = True
+            self._solver = self._in_petsc() if mumps_is_free() else SuperLU(self.matrix)
         if check and self._watchful:
             self._require_same_inertia(point)
         self._theta = theta.copy()
 
-    def _require_same_inertia(self, point: Array | None) -> None:
-        """An eigenvalue that has changed its sign has passed through zero on the way."""
-        negative = self.negative_pivots()
-        if self._negative is not None and negative != self._negative:
-            how = "turns singular inside the parameter box: an eigenvalue has changed its sign"
-            raise singular(self.system, point, how)
-        self._negative = negative
-
-    def _factorised(self, check: bool) -> bool:
-        # The factor reads its own options, such as MUMPS's, when it is first made.
-        pc = self._ksp.getPC()
-        with options_set(PREFIX, self._options if self._fresh else {}):
-            pc.setUp()
-        self._fresh = False
-        if pc.getFailedReason():
-            return False
-        # Round-off hides a zero pivot, but not from a solve whose answer is known.
-        return not check or largest(self.solve(self.matrix @ self._known) - self._known) < 1e-3
-
     def negative_pivots(self) -> int | None:
-        """The number of negative eigenvalues, if this is a Cholesky factorisation."""
-        pc = self._ksp.getPC()
-        if pc.getType() != "cholesky":
-            return None
-        factor = pc.getFactorMatrix()
-        mumps = pc.getFactorSolverType() == "mumps"
-        return int(factor.getMumpsInfog(12) if mumps else factor.getInertia()[0])
+        """The number of negative eigenvalues, if the factorisation tells."""
+        return self._solver.negative_pivots()
 
     def effort(self) -> Effort | None:
         """That of the last factorisation, if MUMPS made it."""
-        pc = self._ksp.getPC()
-        if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
-            return None
-        factor = pc.getFactorMatrix()
-        entries = factor.getMumpsInfog(20)  # in millions, if it is negative
-        entries = entries if entries >= 0 else -1e6 * entries
-        return Effort(factor.getMumpsRinfog(1), entries, 1e6 * factor.getMumpsInfog(17))
+        return self._solver.effort()
 
     @classmethod
     def foreseen(cls, system: SeparatedSystem, theta: Array) -> Effort | None:
         """The effort of a factorisation, without making it."""
+        if not mumps_is_free():
+            return None
         # Allowed one megabyte, MUMPS stops after its analysis.
         trial = cls(system, {"mat_mumps_icntl_23": 1}, many=True)
         trial.matrix.data[:] = system.interior.entries_at(theta)
-        trial._mat.assemble()
-        trial._factorised(check=False)
+        trial._solver.factorise()
         return trial.effort()
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """The solution for one right-hand side."""
-        self._in.array_w[:] = rhs
-        if transpose and not self.system.symmetric:
-            self._ksp.solveTranspose(self._in, self._out)
-        else:
-            self._ksp.solve(self._in, self._out)
-        self._require_convergence()
-        return self._out.array_r.copy()
+        try:
+            return self._solver.solve(rhs, transpose and not self.system.symmetric)
+        except Diverged as reason:
+            raise self._failure(reason) from None
 
     def solve_many(self, rhs: Array) -> Array:
         """The solutions for the rows of ``rhs``, as rows."""
         if len(rhs) < 2:
             return np.array([self.solve(row) for row in rhs]).reshape(rhs.shape)
-        rhs, solutions = np.ascontiguousarray(rhs), np.empty(rhs.shape)
-        dense = [
-            PETSc.Mat().createDense(rhs.shape[::-1], array=a.ravel(), comm=MPI.COMM_SELF)
-            for a in (rhs, solutions)
-        ]
-        self._ksp.matSolve(*dense)
-        for matrix in dense:
-            matrix.destroy()
-        self._require_convergence()
-        return solutions
+        try:
+            return self._solver.solve_many(rhs)
+        except Diverged as reason:
+            raise self._failure(reason) from None
 
-    def _require_convergence(self) -> None:
-        reason = self._ksp.getConvergedReason()
-        if reason < 0 and self._options:
-            raise self._inexact(f"did not converge ({reason_name(reason)})")
-        if reason < 0:
-            raise singular(self.system, None)
+    def _in_petsc(self) -> PetscSolver:
+        return PetscSolver(self.matrix, self.system.symmetric, self._pivoting, self._options)
+
+    def _is_accurate(self) -> bool:
+        """Round-off hides a zero pivot, but not from a solve whose answer is known."""
+        return largest(self.solve(self.matrix @ self._known) - self._known) < 1e-3
+
+    def _require_same_inertia(self, point: Array | None) -> None:
+        """An eigenvalue that has changed its sign has passed through zero on the way."""
+        negative = self.negative_pivots()
+        if None not in (self._negative, negative) and negative != self._negative:
+            raise singular(self.system, point, CROSSES_ZERO)
+        self._negative = negative
+
+    def _failure(self, reason: Diverged) -> Exception:
+        if self._options:
+            return self._inexact(f"did not converge ({reason})")
+        return singular(self.system, None)
 
     def _inexact(self, how: str) -> ConvergenceError:
         return ConvergenceError(

@@ -5,7 +5,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
 from ..base.petsc import MPI, PETSc, options_set, reason_name
-from .factorisation import shared_matrix
+from .direct import in_petsc
 from .system import SeparatedSystem
 
 _PREFIX = "ddpgd_multigrid_"
@@ -25,7 +25,8 @@ class Multigrid:
 
     def __init__(self, system: SeparatedSystem, motions: Array, block: int) -> None:
         self.system = system
-        self.matrix, self._mat = shared_matrix(system.interior)
+        self.matrix = system.interior.zero()
+        self._mat = in_petsc(self.matrix)
         self._mat.setBlockSize(block)
         self._mat.setOption(PETSc.Mat.Option.SPD, True)
         self._mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)

@@ -30,6 +30,7 @@ class Dofs:
         dirichlet: The boundary values, as a vector over all degrees of freedom.
         separation_error: The relative change of a solution that separating the forms causes.
         roughest: The parameter which that error comes from, or ``""``.
+        frozen: The constants and functions of the forms that no parameter changes, in words.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Dofs:
     dirichlet: Separated
     separation_error: float
     roughest: str
+    frozen: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -165,6 +167,19 @@ class SeparatedSystem:
                 return False
         return True
 
+    @cached_property
+    def is_saddle_point(self) -> bool:
+        """Whether a row of ``A`` has entries, but none on the diagonal."""
+        return bool((self.rows_in_use & (self.interior.diagonals.getnnz(axis=0) == 0)).any())
+
+    @cached_property
+    def rows_in_use(self) -> Array:
+        """Whether any term has an entry in each row."""
+        places = np.unique(self.operator.vectors.indices)
+        return (
+            np.bincount(self.indptr.searchsorted(places, "right") - 1, minlength=self.shape[0]) > 0
+        )
+
     def _columns(self, kept: slice, sign: float) -> SeparatedMatrix:
         # Entries are numbered from 1, since SciPy may drop an entry that is 0.
         numbers = np.arange(1, len(self.indices) + 1)
@@ -201,6 +216,7 @@ class Equations:
         dirichlet: The boundary values.
         separation_error: See ``Dofs``.
         roughest: See ``Dofs``.
+        frozen: See ``Dofs``.
     """
 
     parameters: tuple[Parameter, ...]
@@ -211,6 +227,7 @@ class Equations:
     dirichlet: Separated
     separation_error: float = 0.0
     roughest: str = ""
+    frozen: tuple[str, ...] = ()
 
     def cut(
         self, name: str, dofs: Array, free: Array, also: Array
@@ -254,9 +271,15 @@ class Equations:
             dirichlet.taking(used),
             self.separation_error,
             self.roughest,
+            self.frozen,
         )
         terms = operator.taking(used), load.taking(used)
         return SeparatedSystem(split, numbered.indptr, numbered.indices, *terms), used
+
+    def whole(self) -> SeparatedSystem:
+        """The system of all dofs that have no Dirichlet condition, with all parameters."""
+        dofs, every = np.arange(len(self.constrained)), np.arange(len(self.parameters))
+        return self.cut("whole", dofs, dofs[~self.constrained], every)[0]
 
     @cached_property
     def _numbered(self) -> Sparse:

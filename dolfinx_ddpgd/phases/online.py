@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, largest
-from ..base.parallel import Comm, together
+from ..base.parallel import Comm, lasting, together
 from ..base.petsc import MPI, Options
 from ..interface.distribution import Distribution
 from ..interface.ports import PortSolver
@@ -15,19 +15,12 @@ from ..interface.schwarz import SchwarzOperator
 from ..interface.solver import InterfaceSolution, SchwarzSolver
 from ..pgd.ports.modes import PortModes
 from ..results import moving
-from ..results.fields import Coupled, FieldMap
+from ..results.fields import Coupled, FieldMap, Origin
 from ..results.outputs import OutputMap, OutputNames
 from ..structure.structure import Structure
 
 _BATCH = 256  # placements whose fields are held at a time
 _ROUGHLY = 1e-3  # the tolerance of GMRES for a correction that is only to be measured
-
-
-class Origin(NamedTuple):
-    """The user's space that was decomposed, and the grid's node for each of this rank's."""
-
-    space: Any
-    nodes: Array
 
 
 class Result(NamedTuple):
@@ -48,7 +41,7 @@ class Online:
     """
 
     def __init__(self, structure: Structure, comm: Comm, origin: Origin | None) -> None:
-        self.structure, self.comm, self.origin = structure, comm, origin
+        self.structure, self.comm, self.origin = structure, lasting(comm), origin
         trained = isinstance(structure.parts[0].solver, PortModes)
         self.has_ports = trained and structure.regions is not None
         self._like: SchwarzSolver | None = None
@@ -109,6 +102,13 @@ class Online:
         separation = max(part.solver.dofs.separation_error for part in self.structure.parts)
         return float(difference / size if size else 0.0) + separation
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle may travel to any process, so it comes back on one rank."""
+        return _on_one_rank, (self.structure,)
+
+    def __deepcopy__(self, _: Any) -> "Online":
+        return self.with_structure(self.structure)  # which never changes
+
     def with_structure(self, structure: Structure) -> "Online":
         """The same problem on the same ranks, with other parts."""
         return Online(structure, self.comm, self.origin)
@@ -159,3 +159,7 @@ class Online:
     def _gathered(self, solved: InterfaceSolution) -> Coupled:
         distribution = self.schwarz.operator.distribution
         return Coupled(solved.values, distribution.gather(solved.traces), distribution)
+
+
+def _on_one_rank(structure: Structure) -> Online:
+    return Online(structure, MPI.COMM_SELF, None)

@@ -3,17 +3,23 @@
 import numpy as np
 
 from ..base.arrays import Array, largest
-from ..base.parallel import (
-    summed,
-)
+from ..base.errors import ConvergenceError
+from ..base.parallel import summed
 from ..local.full_order import FullOrder
+from ..local.vanishing import LoadSizes
+from ..structure.part import Part
 from ..structure.structure import Structure
 from .online import Online
+
+_SCAN, _MOST_AXES = 17, 4  # points along a line through the box, and lines along single parameters
+_GOLDEN = (3 - 5**0.5) / 2
 
 
 def worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
     """The largest estimated error at corners and samples of the box, and where it is."""
     points = online.structure.trials
+    if any(map(_softens, untrained.parts)):
+        _require_no_resonance(online)
     errors, sizes, responses = [], [], []
     for point in points:
         result = online.solve(point, {})
@@ -32,10 +38,15 @@ def _load_left(structure: Structure, point: Array, tol: float) -> float:
     """1, or less where the loads cancel so nearly that the field is mostly round-off."""
     left = floor = 0.0
     for part, members in zip(structure.parts, structure.members, strict=True):
-        if isinstance(part.solver, FullOrder) and len(load := part.solver.system.load):
-            values = np.unique(structure.local_values(point, members), axis=0)
-            left = max(left, largest(load(values)))
-            floor = max(floor, largest(load.coefficients.least(values, tol) @ abs(load.vectors)))
+        if isinstance(part.solver, FullOrder) and len(part.solver.system.load):
+            values, sizes = (
+                structure.local_values(point, members),
+                LoadSizes(part.solver.system, tol),
+            )
+            left, floor = (
+                max(left, largest(sizes.actual(values))),
+                max(floor, largest(sizes.floor(values))),
+            )
     return min(left / floor, 1.0) if floor else 1.0
 
 
@@ -52,10 +63,78 @@ def _require_no_pole(online: Online, negative: Array, positive: Array) -> None:
         middle = (negative + positive) / 2
         response = _response(online, middle)
         if abs(response) > 1e4 * start:
-            raise ValueError(
-                f"the coupled system turns singular near {online.structure.box.describe(middle)}, "
-                "inside the parameter box; narrow the ranges to one side of that"
-            )
+            raise _resonance(online, middle)
         if abs(response) < 1e-3 * start and np.allclose(negative, positive, rtol=1e-4):
             return
         negative, positive = (middle, positive) if response < 0 else (negative, middle)
+
+
+def _softens(part: Part) -> bool:
+    """Whether a term takes stiffness away, as inertia does in a wave problem."""
+    if not isinstance(part.solver, FullOrder):
+        equations = part.body.equations
+        return equations is not None and _softens(Part(part.body, FullOrder(equations.whole())))
+    system = part.solver.system
+    theta = system.operator.coefficients(system.dofs.box.corners(np.random.default_rng(0), 8))
+    diagonals = system.interior.diagonals
+    net, gross = (np.asarray(d.sum(axis=1)).ravel() for d in (diagonals, abs(diagonals)))
+    # The diagonal of an advection term has both signs, and that of a mass only one.
+    return bool((theta * net < -0.5 * np.abs(theta) * gross).any())
+
+
+def _require_no_resonance(online: Online) -> None:
+    """Look along lines through the box for a point at which ``Sigma^-1`` grows without bound.
+
+    A double resonance changes no determinant's sign, so only its size shows it.
+    """
+    box, rng = online.structure.box, np.random.default_rng(0)
+    lines = [(box.low, box.high)]
+    for k in range(len(box.names) if 1 < len(box.names) <= _MOST_AXES else 0):
+        ends = box.corners(rng, 2, np.array([k]))
+        lines.append((ends[0], ends[1]))
+    for start, end in lines:
+        points = np.linspace(start, end, _SCAN)
+        sizes = np.array([_inverse_norm(online, point) for point in points])
+        padded = np.pad(sizes, 1)
+        peaks = (sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes > 1.5 * sizes.min())
+        for i in np.flatnonzero(peaks).tolist():
+            _climb(online, points[max(i - 1, 0)], points[min(i + 1, _SCAN - 1)], np.median(sizes))
+
+
+def _climb(online: Online, left: Array, right: Array, typical: float) -> None:
+    """Golden section search for the largest ``Sigma^-1`` between two points."""
+    best = left + _GOLDEN * (right - left)
+    most = _inverse_norm(online, best)
+    for _ in range(24):
+        trial = left + right - best
+        size = _inverse_norm(online, trial)
+        if size > most:
+            best, trial, most = trial, best, size
+        if most > 1e4 * typical:
+            raise _resonance(online, best)
+        if np.linalg.norm(trial - left) < np.linalg.norm(best - left):
+            left = trial
+        else:
+            right = trial
+
+
+def _inverse_norm(online: Online, point: Array) -> float:
+    """The largest eigenvalue of ``Sigma^-1``, roughly, by inverse iteration."""
+    solver, comm = online.schwarz, online.comm
+    system = solver.system_at(point)
+    vector = np.random.default_rng(comm.rank).standard_normal(len(solver.operator.fixed))
+    for _ in range(4):
+        try:
+            vector = solver.solve_for(system, vector, False, 1e-4)
+        except (ValueError, ConvergenceError):
+            raise _resonance(online, point) from None
+        size = float(np.sqrt(summed(comm, vector @ vector)))
+        vector /= size or 1.0
+    return size
+
+
+def _resonance(online: Online, point: Array) -> ValueError:
+    return ValueError(
+        f"the coupled system turns singular near {online.structure.box.describe(point)}, inside "
+        "the parameter box: that is a resonance, or buckling; narrow the ranges to one side of it"
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..interface.distribution import Distribution
 from ..local.protocol import View
 from ..pgd.ports.modes import State
 from ..structure.neighbours import placed_boxes
+from ..structure.overlaps import hidden_cells
 from ..structure.structure import Structure
 
 
@@ -31,6 +32,20 @@ class Coupled:
     state: State | None = None
 
 
+class Origin(NamedTuple):
+    """The user's space that was decomposed, and the grid's numbers for this rank's points.
+
+    Attributes:
+        space: The DOLFINx space.
+        nodes: The grid's node for each of its nodes.
+        vertices: The grid's vertex for each of its mesh's points.
+    """
+
+    space: Any
+    nodes: Array
+    vertices: Array
+
+
 class Entries(NamedTuple):
     """Functionals of the model's field: row ``row[i]`` takes ``weight[i]`` times a local dof."""
 
@@ -38,15 +53,6 @@ class Entries(NamedTuple):
     placement: Array
     dof: Array
     weight: Array
-
-
-class Patch(NamedTuple):
-    """Linear cells with the field at their points, for files and plots."""
-
-    points: Array
-    cells: Array
-    simplex: bool
-    values: Array
 
 
 class Probe:
@@ -75,6 +81,23 @@ class Probe:
         for members, view, span in self._blocks:
             self._field_map.evaluate(view, members, coupled, local[span].reshape(len(members), -1))
         return self._matrix @ local if self._picked is None else local.take(self._picked)
+
+
+class _GaugedProbe(Probe):
+    """The same for a floating problem, whose parts hold the field only up to a motion."""
+
+    def __init__(self, field_map: "FieldMap", entries: Entries, count: int) -> None:
+        super().__init__(field_map, entries, count)
+        whole = field_map.structure.whole
+        assert whole is not None and whole.gauge is not None
+        # Entries name a part and its own dof; the gauge is over the dofs of the whole mesh.
+        numbers = Sparse((np.arange(len(whole.dof)), (whole.part, whole.dof)))
+        dofs = np.asarray(numbers[entries.placement, entries.dof]).ravel() if count else entries.dof
+        functionals = Sparse((entries.weight, (entries.row, dofs)), shape=(count, len(whole.dof)))
+        self._of_motions = functionals @ whole.gauge.motions.T
+
+    def __call__(self, coupled: Coupled) -> Array:
+        return super().__call__(coupled) - self._of_motions @ self._field_map.means(coupled)
 
 
 class FieldMap:
@@ -122,10 +145,11 @@ class FieldMap:
         whole = self.structure.whole
         return slice(None) if whole is None else whole.dof[whole.part == index]
 
-    def probe(self, points: Array, values: Array, side: Array | None = None) -> Probe:
+    def probe(self, points: Array, values: Array | None, side: Array | None = None) -> Probe:
         """The field at physical points, component by component.
 
-        With ``side``, a tiny step from each point, it is the limit from that direction.
+        With ``side``, a tiny step from each point, it is the limit from that direction. Without
+        ``values``, the points are those of a decomposed model's mesh at rest.
         """
         if side is None:
             entries = self.locate(points, values)
@@ -133,25 +157,44 @@ class FieldMap:
             near, far = (self.locate(points + n * side, values) for n in (1, 2))
             both = near._replace(weight=2 * near.weight), far._replace(weight=-far.weight)
             entries = Entries(*map(np.concatenate, zip(*both, strict=True)))
-        return Probe(self, entries, len(points) * self.structure.components)
+        return self.probe_of(entries, len(points) * self.structure.components)
 
     def probe_of_nodes(self, nodes: Array) -> Probe:
         """The field at nodes of a decomposed model's mesh."""
         dofs = unroll(nodes, self.structure.components)
         entries = self._of_whole(np.arange(len(dofs)), dofs, np.ones(len(dofs)))
-        return Probe(self, entries, len(dofs))
+        return self.probe_of(entries, len(dofs))
 
-    def locate(self, points: Array, values: Array) -> Entries:
+    def probe_of(self, entries: Entries, count: int) -> Probe:
+        """So many functionals of the field."""
+        whole = self.structure.whole
+        floats = whole is not None and whole.gauge is not None
+        return (_GaugedProbe if floats else Probe)(self, entries, count)
+
+    def means(self, coupled: Coupled) -> Array:
+        """The share of each free motion in the field that a floating problem's parts hold."""
+        return self._means(coupled)
+
+    @cached_property
+    def _means(self) -> Probe:
+        assert self.structure.whole is not None and self.structure.whole.gauge is not None
+        weights = self.structure.whole.gauge.weights
+        rows, dofs = np.nonzero(weights)
+        return Probe(self, self._of_whole(rows, dofs, weights[rows, dofs]), len(weights))
+
+    def locate(self, points: Array, values: Array | None) -> Entries:
         """The functionals that give the field at physical points."""
         found = np.zeros(len(points), bool)
-        entries = list(
-            self._in_whole(points, values, found)
-            if self.structure.whole
-            else self._in_placements(points, values, found)
-        )
+        if self.structure.whole is not None:
+            entries = list(self._in_whole(points, values, found))
+        else:
+            assert values is not None
+            entries = list(self._in_placements(points, values, found))
         if not found.all():
             others = f" (nor do {(~found).sum() - 1} more)" * bool((~found).sum() > 1)
-            shape = f" of the shape at {self.structure.box.describe(values)}" * self.moves
+            shape = ""
+            if self.moves and values is not None:
+                shape = f" of the shape at {self.structure.box.describe(values)}"
             raise ValueError(
                 f"point {format_point(points[found.argmin()])} lies in no part{shape}{others}; "
                 "pass points inside the domain"
@@ -173,37 +216,18 @@ class FieldMap:
         )
         return np.unique(slots[slots < len(structure.parameters)])
 
-    def patches(self, coupled: Coupled) -> list[Patch]:
-        """The whole field on the physical shape."""
-        structure, components = self.structure, self.structure.components
-        if structure.whole is not None:
-            grid = structure.whole.grid.moved(coupled.values)
-            nodal = self._every_node(coupled).reshape(-1, components)
-            return [Patch(grid.nodes, structure.whole.grid.pieces, grid.element.simplex, nodal)]
-        patches = []
-        for part, members in zip(structure.parts, structure.members, strict=True):
-            grid = part.body.grid
-            nodes = np.array([g.nodes for g in self._shapes(members, coupled.values)])
-            points = structure.layout.place(members, nodes)
-            turn = field_rotation(structure.layout.rotation[members], components)
-            field = self.fields(members, coupled).reshape(len(members), -1, components)
-            cells = grid.pieces + len(grid.nodes) * np.arange(len(members))[:, None, None]
-            patches.append(
-                Patch(
-                    points.reshape(-1, grid.dim),
-                    cells.reshape(-1, cells.shape[2]),
-                    grid.element.simplex,
-                    (field @ turn.transpose(0, 2, 1)).reshape(-1, components),
-                )
-            )
-        return patches
+    @cached_property
+    def hidden_cells(self) -> dict[int, Array]:
+        """The cells of placements that files and plots leave to a neighbour."""
+        return hidden_cells(self.structure)
 
     @cached_property
-    def _every_node(self) -> Probe:
+    def every_node(self) -> Probe:
+        """The field at all nodes of a decomposed model's mesh."""
         assert self.structure.whole is not None
         return self.probe_of_nodes(np.arange(len(self.structure.whole.grid.nodes)))
 
-    def _shapes(self, members: Array, values: Array) -> list[Grid]:
+    def shapes(self, members: Array, values: Array) -> list[Grid]:
         """The physical grid of each of these placements, or the one that they share."""
         grid = self.structure.part_at(members[0]).body.grid
         if grid.motion is None:
@@ -215,9 +239,10 @@ class FieldMap:
         assert whole is not None
         return Entries(rows, whole.part[dofs], whole.dof[dofs], weights)
 
-    def _in_whole(self, points: Array, values: Array, found: Array) -> Iterator[Entries]:
+    def _in_whole(self, points: Array, values: Array | None, found: Array) -> Iterator[Entries]:
         assert self.structure.whole is not None
-        matrix, outside = self.structure.whole.grid.moved(values).locate(points)
+        grid = self.structure.whole.grid
+        matrix, outside = (grid if values is None else grid.moved(values)).locate(points)
         found[:] = outside == 0
         nodal, components = matrix.tocoo(), self.structure.components
         rows, dofs = unroll(nodal.row, components), unroll(nodal.col, components)
@@ -257,7 +282,7 @@ class FieldMap:
         charts: list[Grid] = []
         chart_of = np.empty(len(self.structure.widths), np.int64)
         for members in self.structure.members:
-            shapes = self._shapes(members, values)
+            shapes = self.shapes(members, values)
             chart_of[members] = len(charts) + np.arange(len(shapes))
             charts += shapes
         bounds = np.array([grid.bounds for grid in charts])[chart_of]

@@ -41,6 +41,11 @@ class OutputNames:
                 structure.layout.names[p] + ".", outputs, structure.layout.place(p, outputs.points)
             )
 
+    @property
+    def labels(self) -> list[str]:
+        """The names for the head of a column."""
+        return self.names
+
     def _add(self, prefix: str, outputs: Outputs, points: Array) -> None:
         for i in np.flatnonzero(outputs.moving):
             self.moving[len(self.names) + int(i)] = points[i], int(outputs.components[i])

@@ -166,12 +166,13 @@ class Coefficients:
         Their family still shows how large the source is elsewhere in the mesh, or in the range.
         """
         sizes = np.abs(self(values))
-        least = np.clip(1e-12 / tol, 1e-6, 1e-3) * sizes
+        least = min(1e-12 / tol, 1e-3) * sizes  # tol of that is the round-off of the terms' sum
         products = np.abs(self._products(values))
         for family, own_products, heaviest in self._large_families:
             peak = products[:, own_products].max(axis=1) * heaviest / len(family)
             # A large family leaves noise in more directions than are worth learning.
-            typical = (1e-3 * sizes if len(family) > 8 else least)[:, family].mean(axis=1)
+            share = 1e-3 if len(family) > 8 else np.clip(1e-12 / tol, 1e-6, 1e-3)
+            typical = share * sizes[:, family].mean(axis=1)
             floor = np.maximum(typical, 1e-6 * peak)
             least[:, family] = np.maximum(least[:, family], floor[:, None])
         return least

@@ -17,6 +17,11 @@ class Operation(NamedTuple):
     value: Callable[..., Any]
     slopes: Callable[..., tuple[Any, ...]] = lambda *_: ()
 
+    @property
+    def arity(self) -> int:
+        """The number of operands."""
+        return 3 if self.value is np.where else getattr(self.value, "nin", 2)
+
 
 # The names are part of the file format.
 OPERATIONS = {

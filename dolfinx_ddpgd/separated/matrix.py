@@ -31,6 +31,10 @@ class SeparatedMatrix:
         """The sum."""
         return Sparse((self.entries_at(theta), self.indices, self.indptr), self.shape)
 
+    def zero(self) -> Sparse:
+        """A matrix of zeros on the pattern."""
+        return Sparse((np.zeros(len(self.indices)), self.indices, self.indptr), self.shape)
+
     @cached_property
     def terms(self) -> list[Sparse]:
         """The ``M_q``, each on its own pattern."""

@@ -17,7 +17,7 @@ from ..base.pod import new_directions
 from ..parameters import Box, Parameter, spans_decades, spread
 from .chebyshev import ChebyshevSeries
 from .coefficients import Coefficients, Factor
-from .scanning import GOOD, Hints, Miss, Sampler, Scale, amplitude, error_at, floored
+from .scanning import GOOD, Hints, Miss, Sampler, Scale, amplitude, error_at
 from .separated import Separated
 
 Block = tuple[tuple[int, int], ...]  # (parameter, level) for each parameter that it varies
@@ -76,7 +76,7 @@ def without_formulas(separated: Separated, box: Box) -> Separated:
     sizes = np.maximum(sizes, 1e-6 * sizes.max())
     varied = separated.coefficients.used.tolist()
     sampled, miss = separate_by_sampling(
-        lambda values: separated(values[None])[0], box, varied, lambda _: sizes, Hints()
+        lambda values: separated(values[None])[0], box, varied, Scale(lambda _: sizes), Hints()
     )
     if miss.error > HOPELESS / 10:
         raise ConvergenceError(
@@ -149,7 +149,7 @@ class _SparseGrid:
         self.base = sample(self.anchor)
         top = functools.reduce(np.maximum, map(scale_of, map(sample, typical)), scale_of(self.base))
         self.scale = np.maximum(top, np.full(len(self.base), 1e-300))
-        self.scale_of = floored(scale_of, top)
+        self.scale_of = scale_of.floored(top)
         self.log = {k: self._wants_log(k) for k in varied}
         self.groups: dict[tuple[int, ...], _Surpluses] = {}
         self.sizes: dict[Block, float] = {(): 1.0}  # the largest surplus of each block

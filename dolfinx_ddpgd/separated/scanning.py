@@ -20,10 +20,30 @@ from .coefficients import Coefficients, Factor
 from .separated import Separated
 
 Sampler = Callable[[Array], Array]
-Scale = Callable[[Array], Array]  # for a vector, the size against which each entry's error counts
 
 GOOD = 1e-8  # an error of the entries that needs no second try
 _POINTS = 100
+
+
+@dataclass(frozen=True)
+class Scale:
+    """For a vector, the size against which each entry's error counts.
+
+    Attributes:
+        of: Gives those sizes.
+        floor: The share of their largest in the box below which ``floored`` does not follow them.
+    """
+
+    of: Callable[[Array], Array]
+    floor: float = 1e-3
+
+    def __call__(self, vector: Array) -> Array:
+        return self.of(vector)
+
+    def floored(self, top: Array) -> "Scale":
+        """A scale that does not follow a vector to zero, given its largest in the box."""
+        least = np.maximum(self.floor * top, 1e-300)
+        return Scale(lambda vector: np.maximum(self.of(vector), least))
 
 
 class Miss(NamedTuple):
@@ -56,11 +76,21 @@ def error_at(point: Array, sample: Sampler, separated: Separated, scale_of: Scal
     return largest((separated(point[None])[0] - exact) / np.maximum(scale_of(exact), 1e-300))
 
 
-def floored(scale_of: Scale, top: Array) -> Scale:
-    """A scale that does not follow a vector to zero, given its largest scale in the box."""
-    # A small load gives a small solution, but a small row of a matrix a large one.
-    floor = np.maximum((0.1 if top.size == 1 else 1e-3) * top, 1e-300)
-    return lambda vector: np.maximum(scale_of(vector), floor)
+def worst_miss(approximate: Sampler, sample: Sampler, box: Box, scale_of: Scale) -> Miss:
+    """The largest error at a few corners and inner points."""
+    rng = np.random.default_rng(13)
+    points = np.vstack([box.corners(rng, 4), box.sample(rng, 2)]) if box.names else box.centre
+    top, doubtful = np.array(0.0), []
+    for point in points:
+        exact = sample(point)
+        gap, own = np.abs(approximate(point) - exact), scale_of(exact)
+        top = np.maximum(top, own)
+        # Only a vector that is off by more than round-off is kept until the floor is known.
+        if (gap > 1e-13 * own).any():
+            doubtful.append((point, gap, own))
+    least = np.maximum(scale_of.floor * top, 1e-300)
+    misses = [Miss(largest(gap / np.maximum(own, least)), point) for point, gap, own in doubtful]
+    return max(misses, key=lambda miss: miss.error, default=Miss(0.0, points[0]))
 
 
 def separate_and_scan(
@@ -109,7 +139,7 @@ def _scan(
     typical = box.sample(np.random.default_rng(11), 16)
     top = functools.reduce(np.maximum, map(scale_of, separated.one_by_one(typical)))
     points = np.vstack([scan_points(box), known])
-    plain, strict, wide_of = [], [], floored(scale_of, top)
+    plain, strict, wide_of = [], [], scale_of.floored(top)
     for point, approximate in zip(points, separated.one_by_one(points), strict=True):
         exact = sample(point)
         gap, own, wide = np.abs(approximate - exact), scale_of(exact), wide_of(exact)
@@ -123,7 +153,7 @@ def culprit(point: Array, anchor: Array, sample: Sampler, separated: Separated) 
 
     def left(k: int) -> float:
         moved = np.where(np.arange(len(point)) == k, anchor, point)
-        return error_at(moved, sample, separated, lambda exact: np.array(largest(exact)))
+        return error_at(moved, sample, separated, Scale(lambda exact: np.array(largest(exact))))
 
     return min(range(len(point)), key=left)
 

@@ -8,6 +8,7 @@ import functools
 import itertools
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -34,6 +35,15 @@ class _Offer:
     depth: Array
 
 
+class Meetings(NamedTuple):
+    """Ordered pairs of placements, the first pair of each kind, and the kind of each pair."""
+
+    target: Array
+    source: Array
+    first: Array
+    kind: Array
+
+
 def placed_boxes(layout: Layout, low: Array, high: Array) -> Boxes:
     """The bounding boxes of the placements, from those in their own coordinates."""
     pick = np.array(list(itertools.product([False, True], repeat=low.shape[1])))
@@ -41,20 +51,30 @@ def placed_boxes(layout: Layout, low: Array, high: Array) -> Boxes:
     return Boxes(corners.min(axis=1) - layout.noise, corners.max(axis=1) + layout.noise)
 
 
-def find_links(parts: tuple[Part, ...], layout: Layout) -> Links:
-    """Give every interface dof that is not fixed to the neighbour that holds it deepest."""
-    variant, free = _variants(parts, layout)
+def meeting_pairs(parts: tuple[Part, ...], layout: Layout, variant: Array) -> Meetings:
+    """The ordered pairs of placements whose boxes meet, sorted into kinds.
+
+    Two pairs are of one kind if they have the same variants and lie alike.
+    """
     bounds = np.array([part.body.grid.bounds for part in parts])[layout.part]
     boxes = placed_boxes(layout, bounds[:, 0], bounds[:, 1])
     target, source = boxes.meeting(boxes)
     target, source = target[target != source], source[target != source]
 
+    # Where the target lies in the source's coordinates, rounded so that round-off makes no kinds.
+    dim = layout.shift.shape[1]
     turn = layout.rotation[source].transpose(0, 2, 1) @ layout.rotation[target]
     offset = layout.unplace(source, layout.shift[target, None])[:, 0]
     grain = 1e-11 * min(part.body.grid.extent for part in parts) + 10 * layout.noise
-    key = [variant[target], variant[source], *np.rint(offset / grain).T]
-    key += list(np.rint(1e11 * turn.reshape(len(turn), layout.shift.shape[1] ** 2)).T)
-    first, pair_kind = distinct_rows(np.column_stack(key) + 0.0)
+    position = np.rint(np.hstack([offset / grain, 1e11 * turn.reshape(len(turn), dim * dim)]))
+    keys = np.column_stack([variant[target], variant[source], position]) + 0.0  # no -0.0
+    return Meetings(target, source, *distinct_rows(keys))
+
+
+def find_links(parts: tuple[Part, ...], layout: Layout) -> Links:
+    """Give every interface dof that is not fixed to the neighbour that holds it deepest."""
+    variant, free = _variants(parts, layout)
+    target, source, first, pair_kind = meeting_pairs(parts, layout, variant)
     offers = [
         _offer(parts, layout, p, q, free[variant[p]], free[variant[q]])
         for p, q in zip(target[first], source[first], strict=True)
@@ -111,7 +131,7 @@ def _offer(
 ) -> _Offer:
     taker, giver = parts[layout.part[p]], parts[layout.part[q]]
     grid, components = giver.body.grid, giver.body.grid.components
-    noise, in_giver = _noise(layout, grid), functools.partial(_between, layout, p, q)
+    noise, in_giver = placing_noise(layout, grid), functools.partial(between, layout, p, q)
     points = in_giver(taker.interface_points)
     nodal, outside = grid.locate(points, noise, _SLACK)
     found = np.zeros(len(points), bool)
@@ -153,8 +173,8 @@ def _warn_of_buried_walls(
     boundary = functools.cache(lambda part: walls(part.body.grid, _closed_interface(part)))
     for p, q in np.column_stack([targets, sources])[meshed[targets] & meshed[sources]]:
         own, other = parts[layout.part[p]], parts[layout.part[q]].body.grid
-        move = functools.partial(_between, layout, p, q)
-        inside = buried(boundary(own), own.body.grid, other, move, _noise(layout, other))
+        move = functools.partial(between, layout, p, q)
+        inside = buried(boundary(own), own.body.grid, other, move, placing_noise(layout, other))
         if len(inside):
             warnings.warn(
                 f'the boundary of "{layout.names[p]}" at '
@@ -172,12 +192,13 @@ def _closed_interface(part: Part) -> Array:
     return np.setdiff1d(np.arange(dofs.size), dofs.free) // part.body.grid.components
 
 
-def _between(layout: Layout, p: int, q: int, points: Array) -> Array:
+def between(layout: Layout, p: int, q: int, points: Array) -> Array:
     """Points of one placement in the coordinates of another."""
     return layout.unplace(q, layout.place(p, points))
 
 
-def _noise(layout: Layout, grid: Grid) -> float:
+def placing_noise(layout: Layout, grid: Grid) -> float:
+    """The round-off in a point that has been taken from one placement into another."""
     return 20 * layout.noise + 1e-11 * grid.extent
 
 

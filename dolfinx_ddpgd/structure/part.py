@@ -11,7 +11,7 @@ from ..geometry.grid import Grid
 from ..geometry.rigid import rigid_motions
 from ..local.full_order import FullOrder
 from ..local.protocol import LocalSolver, Report
-from ..local.system import SeparatedSystem
+from ..local.system import Equations, SeparatedSystem
 from ..separated.separated import Separated
 
 
@@ -56,6 +56,7 @@ class Body:
         restraint: The forces that the free motions about the grid's middle cause, compressed to
             a few rows, for each term of the operator.
         stiffness: The size of each of those terms, against which a force is zero or not.
+        equations: For a part that was defined on its own: its problem on all its dofs.
     """
 
     label: str
@@ -65,6 +66,7 @@ class Body:
     outputs: Outputs
     restraint: Separated
     stiffness: Array
+    equations: Equations | None = None
 
     @classmethod
     def of(

@@ -9,7 +9,7 @@ import numpy as np
 from ..base.arrays import Array, join, largest
 from ..base.errors import call_user
 from ..geometry.rigid import field_rotation, read_rotation, read_vector
-from ..parameters import Parameter, finite_number, listed, real_array
+from ..parameters import Box, Parameter, finite_number, listed, real_array
 from .part import Part
 from .structure import Layout
 
@@ -65,11 +65,12 @@ def _bindings(part: Part, given: Mapping[str, str | float], who: str) -> tuple[s
         target = given.get(p.name, p.name)
         if not isinstance(target, str):
             target = finite_number(target, f'{who}: the name or value of "{p.name}"')
-            if not p.low <= target <= p.high:
+            if not Box([p]).holds(np.array([target]))[0]:
                 raise ValueError(
                     f'{who}: "{p.name}" is frozen at {target}, outside its range '
                     f"[{p.low:g}, {p.high:g}]; pass a value inside, or widen the range"
                 )
+            target = min(max(target, p.low), p.high)
         bindings.append(target)
     return tuple(bindings)
 

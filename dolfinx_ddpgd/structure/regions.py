@@ -20,7 +20,7 @@ _MANY_MATERIALS = 5
 def in_one_piece(equations: Equations, grid: Grid, outputs: Outputs, regions: Regions) -> Structure:
     """The untrained structure: one part, without interfaces."""
     dofs, every = np.arange(len(equations.constrained)), np.arange(len(equations.parameters))
-    system, _ = equations.cut("whole", dofs, dofs[~equations.constrained], every)
+    system = equations.whole()
     check_diagonal(system)
     own = replace(outputs, moving=outputs.moving & False)  # the model looks those points up
     part = Part(Body.of("whole", system, grid, {}, own), FullOrder(system))

@@ -7,7 +7,7 @@ from ..base.arrays import Array, Sparse, grouped, selection, unroll
 from ..geometry.grid import format_point
 from ..geometry.rigid import field_rotation, rigid_motions
 from ..parameters import listed
-from .part import centred
+from .part import Part, centred
 from .structure import Structure
 
 
@@ -33,6 +33,17 @@ def _require_held(structure: Structure, points: Array) -> None:
         motions = rigid_motions(centred(grid, part.interface_points[positions]), grid.components)
         at_dofs = motions[np.arange(len(rows)), part.interface_components[positions]]
         pinned[p] = at_dofs.T @ at_dofs / len(rows)
+
+    def by_group(matrices: Array) -> Array:
+        total = np.zeros((groups, size, size))
+        np.add.at(total, group, transfer.transpose(0, 2, 1) @ matrices @ transfer)
+        return total
+
+    # A motion that moves no unknown is none, as when a straight cable turns about its own axis.
+    reach = np.array([_reach_of_motions(part) for part in structure.parts])[layout.part]
+    squares, directions = np.linalg.eigh(by_group(reach))
+    idle = directions * (squares <= 1e-14 * squares[:, -1:])[:, None]
+
     for index, values in enumerate(points):
         held = pinned.copy()
         for part, members in zip(structure.parts, structure.members, strict=True):
@@ -41,9 +52,7 @@ def _require_held(structure: Structure, points: Array) -> None:
             _, sizes, axes = np.linalg.svd(forces, full_matrices=False)
             axes *= (sizes > 1e-14 * (np.abs(theta) @ part.body.stiffness)[:, None])[:, :, None]
             held[members] += axes.transpose(0, 2, 1) @ axes
-        total = np.zeros((groups, size, size))
-        np.add.at(total, group, transfer.transpose(0, 2, 1) @ held @ transfer)
-        spectrum = np.linalg.eigvalsh(total)
+        spectrum = np.linalg.eigvalsh(by_group(held) + idle @ idle.transpose(0, 2, 1))
         loose = np.flatnonzero(spectrum[:, 0] <= 1e-14 * spectrum[:, -1])
         if len(loose):
             names = [layout.names[p] for p in np.flatnonzero(group == loose[0])]
@@ -51,8 +60,17 @@ def _require_held(structure: Structure, points: Array) -> None:
                 f"nothing holds {listed(names, 4)}"
                 + (f" at {structure.box.describe(values)}" if index else "")
                 + ": the system is singular, since a constant or a rigid motion can be added to "
-                "any solution; add a Dirichlet or Robin condition, or fix an interface with fixed="
+                "any solution; add a Dirichlet or Robin condition, or fix an interface with "
+                "fixed=. Without any, decompose takes only a load that balances, on a mesh at rest"
             )
+
+
+def _reach_of_motions(part: Part) -> Array:
+    """The Gram matrix of the constants and rigid motions on a part's free and interface dofs."""
+    grid, dofs = part.body.grid, part.solver.dofs
+    motions = rigid_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
+    motions = motions[np.concatenate([dofs.free, dofs.interface])]
+    return motions.T @ motions / max(len(motions), 1)
 
 
 def _motions_of_groups(structure: Structure, group: Array) -> Array:

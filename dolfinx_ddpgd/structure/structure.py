@@ -115,6 +115,19 @@ class Timing:
 
 
 @dataclass(frozen=True, eq=False)
+class Gauge:
+    """What makes a floating problem's solution unique: it is ``u - (weights @ u) @ motions``.
+
+    Attributes:
+        motions: The constants or rigid motions that are free, ``(k, dofs)``.
+        weights: The functionals that give a field's mean share of each.
+    """
+
+    motions: Array
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
 class WholeMesh:
     """The one mesh that a decomposed model was cut from.
 
@@ -124,6 +137,7 @@ class WholeMesh:
         part: For each dof, the part that owns it.
         dof: Its number there.
         regions: If the problem is one part, to be trained with ports: its regions.
+        gauge: If the problem floats: how its parts' field becomes that of zero mean.
     """
 
     grid: Grid
@@ -131,6 +145,7 @@ class WholeMesh:
     part: Array
     dof: Array
     regions: Regions | None
+    gauge: Gauge | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from ...base.petsc import Options
 from ...local.factorisation import Factorisation
 from ...local.protocol import Report
 from ...local.system import SeparatedSystem
+from ...local.vanishing import LoadSizes
 from .condensation import condense
 from .greedy import Greedy
 from .modes import BlockModes, ReducedBasis
@@ -125,7 +126,7 @@ class _DataProblem(Greedy):
         )
 
     def train(self, tol: float, most: int | None) -> ReducedBasis:
-        self.tol = tol
+        self.tol, self.load_sizes = tol, LoadSizes(self.system, tol)
         return self.enrich(tol, most) if len(self.terms) else self.basis(0)
 
     def rhs(self, point: Array, probes: Array | None = None) -> Array:
@@ -136,9 +137,11 @@ class _DataProblem(Greedy):
         return summed(self.comm, self.terms @ mode.sum(axis=0))
 
     def scale(self, point: Array, exact: Array) -> float:
-        left = largest(self.beta(point[None]) @ self.terms)
-        floor = largest(self.beta.least(point[None], self.tol) @ np.abs(self.terms))
-        return max(self.comm.allgather(largest(exact))) * max(1.0, floor / left) if left else 0.0
+        size, allowance = (
+            max(self.comm.allgather(largest(exact))),
+            self.load_sizes.allowance(point[None])[0],
+        )
+        return float(size * allowance) if np.isfinite(allowance) else 0.0
 
     def residual_scale(self, points: Array) -> Array:
         floor = self.beta.least(points, self.tol) @ np.linalg.norm(self.load_sketches, axis=1)

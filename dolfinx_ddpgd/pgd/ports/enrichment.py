@@ -14,7 +14,7 @@ from ...base.arrays import Array, distinct_rows, largest
 from ...base.errors import ConvergenceError
 from ...local.checks import require_memory
 from ...local.costs import reduced_seconds
-from ...local.factorisation import singular
+from ...local.factorisation import CROSSES_ZERO, singular
 from .snapshots import FullOrderSolves
 from .space import ReducedSpace
 from .trials import Sizes, fresh_points, neighbours, peaks
@@ -30,7 +30,6 @@ _REMEDY = (
     "raise tol, narrow the ranges, or give parameters that act in different places regions of "
     "their own, with parts= and overlap=0"
 )
-CROSSES_ZERO = "turns singular inside the parameter box: an eigenvalue has changed its sign"
 
 
 class Enrichment:

@@ -11,7 +11,8 @@ from ...base.errors import ConvergenceError
 from ...base.petsc import HAS_MUMPS, Options, options_for
 from ...base.team import Team
 from ...local import costs
-from ...local.factorisation import PREFIX, Effort, Factorisation
+from ...local.direct import PREFIX, Effort
+from ...local.factorisation import Factorisation
 from ...local.multigrid import Multigrid
 from ...local.system import SeparatedSystem
 
@@ -171,6 +172,7 @@ class FullOrderSolves:
         """The least and the largest ratio of the diagonal at each point to that at the centre."""
         ratios = np.abs(self.system.operator.coefficients(points) @ self.system.relative_diagonals)
         ratios = ratios if ratios.size else np.ones((len(points), 1))
+        ratios = np.maximum(ratios, 1e-30)  # with advection, a diagonal entry may pass through zero
         return ratios.min(axis=1), ratios.max(axis=1)
 
     def residuals(self, points: Array, fields: Array) -> Array:

@@ -16,6 +16,10 @@ from .regions import Partition, Region
 # Solves with the interiors of all regions at once, for right-hand sides over all free dofs.
 InteriorSolve = Callable[[Array], Array]
 
+# A Galerkin matrix loses as many digits as its modes mix stiff and soft rows. Rows that are more
+# than so many times stiffer than the softest, as a penalty's are, weigh more in the inner product.
+_MOST_CONTRAST = 1e6
+
 
 class Projection(NamedTuple):
     """A region's modes, and its share of the Galerkin system.
@@ -114,6 +118,7 @@ class ReducedSpace:
         self._bases = [_RegionBasis(region, system, probes) for region in partition.regions]
         self._port_modes = {p: np.zeros((0, len(partition.blocks[p]))) for p in partition.ports}
         self._probed_loads = system.load.fastest @ probes.T
+        self._roots = _roots_of_weights(system)
         self.counts = np.zeros(len(partition.blocks), np.int64)
         self.reduced = galerkin_system(system, partition, self.projections, definite)
 
@@ -139,15 +144,17 @@ class ReducedSpace:
         """Add modes until they hold these fields, but for entries of size ``negligible``."""
         added, port_weights = {}, {}
         for port, modes in self._port_modes.items():
-            traces = fields[:, self.partition.blocks[port]]
-            added[port] = _new_directions(modes, traces, negligible)
+            dofs = self.partition.blocks[port]
+            traces, roots = fields[:, dofs], self._roots[dofs]
+            added[port] = _new_directions(modes, traces, roots, negligible)
             self._port_modes[port] = np.vstack([modes, added[port]])
-            port_weights[port] = traces @ self._port_modes[port].T
+            port_weights[port] = (traces * roots**2) @ self._port_modes[port].T
         if any(map(len, added.values())):
             self._extend(added)
         for basis in self._bases:
             region, remainder = basis.region, basis.remainder(fields, port_weights)
-            new = _new_directions(basis.interior_modes(), remainder, negligible)
+            roots = self._roots[region.dofs[: region.interior]]
+            new = _new_directions(basis.interior_modes(), remainder, roots, negligible)
             if len(new):
                 modes = np.pad(new, ((0, 0), (0, len(region.dofs) - region.interior)))
                 ranks = self.counts[region.block] + np.arange(len(new))
@@ -203,7 +210,18 @@ class ReducedSpace:
             self.counts[port] += len(modes)
 
 
-def _new_directions(basis: Array, fields: Array, negligible: float) -> Array:
+def _roots_of_weights(system: SeparatedSystem) -> Array:
+    stiffness = np.abs(
+        system.operator.coefficients(system.dofs.box.centre)[0] @ system.interior.diagonals
+    )
+    softest = stiffness[stiffness > 0].min(initial=np.inf)
+    return np.sqrt(np.maximum(stiffness / (_MOST_CONTRAST * softest), 1.0))
+
+
+def _new_directions(basis: Array, fields: Array, roots: Array, negligible: float) -> Array:
+    """Modes for what a basis leaves of some fields, orthonormal with the weights ``roots**2``."""
+    if roots.max(initial=1.0) > 1:
+        return _new_directions(basis * roots, fields * roots, np.ones(1), negligible) / roots
     return new_directions(basis, fields - (fields @ basis.T) @ basis, negligible)
 
 

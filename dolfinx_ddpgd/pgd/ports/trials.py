@@ -4,6 +4,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...local.system import SeparatedSystem
+from ...local.vanishing import LoadSizes
 from ...parameters import Box
 
 
@@ -35,20 +36,15 @@ class Sizes:
     """
 
     def __init__(self, system: SeparatedSystem, tol: float) -> None:
-        self._load, self._tol = system.load, tol
+        self._loads = LoadSizes(system, tol)
         dirichlet = system.dofs.dirichlet
         self._dirichlet = dirichlet.entries(np.unique(dirichlet.vectors.indices))
-        gram = system.load.fastest @ system.load.fastest.T
-        self._gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
 
     def __call__(self, points: Array, peaks: Array) -> Array:
         """For solutions whose free dofs reach ``peaks``. Infinite where the solution is zero."""
         boundary = np.abs(self._dirichlet(points)).max(axis=1, initial=0.0)
-        beta = self._load.coefficients(points)
-        left = np.sqrt(np.abs(np.einsum("nr,nr->n", beta @ self._gram, beta)))
-        real = self._load.coefficients.least(points, self._tol) @ np.sqrt(self._gram.diagonal())
-        with np.errstate(divide="ignore", invalid="ignore"):
-            sizes = np.maximum(peaks * np.maximum(real / left, 1.0), boundary)
+        with np.errstate(invalid="ignore"):  # zero times infinity, where there is no load at all
+            sizes = np.fmax(peaks * self._loads.allowance(points), boundary)
         return np.where(sizes > 0, sizes, np.inf)
 
 

@@ -1,0 +1,1 @@
+"""Private. Tables of samples as people's tools write them, and tables of results."""
