@@ -196,17 +196,19 @@ def run_graetz(quick):
 
 def run_thermal(quick):
     methods = {"Nodal": ddpgd.Nodal(), "Clusters of 3": ddpgd.Clustered(3, (-5, 5))}
-    blocks = thermal.blocks(996 if quick else 9951)
+    blocks = thermal.papers_blocks(996 if quick else 9951)
     surrogates, text = offline("Thermal", list(blocks.values()), methods)
     models = {
-        label: thermal.lattice({s.name: s for s in parts}) for label, parts in surrogates.items()
+        label: thermal.papers_lattice({s.name: s for s in parts})
+        for label, parts in surrogates.items()
     }
     a, L, bcs, set_conductivities = thermal.whole_problem(3)
     set_conductivities(list(thermal.PAPER.values()))
     baseline = Monolithic(a, L, bcs)
     baseline.solve()
     rows, solutions, figures = online_rows(
-        {m: models[m] for m in methods} | {"DD-FEM": thermal.lattice(blocks), BLOCK: models[BLOCK]},
+        {m: models[m] for m in methods}
+        | {"DD-FEM": thermal.papers_lattice(blocks), BLOCK: models[BLOCK]},
         thermal.PAPER,
         lambda solution: error(solution, baseline.u),
         {

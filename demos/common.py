@@ -83,7 +83,8 @@ def monolithic(a, L, bcs):
 def error(solution, reference):
     """The relative max-norm error of a solution against a ``fem.Function``."""
     V, exact = reference.function_space, reference.x.array
-    sizes = [np.abs(v).max(initial=0) for v in (solution.function(V).x.array - exact, exact)]
+    found = solution.function(V, move_mesh=False).x.array
+    sizes = [np.abs(v).max(initial=0) for v in (found - exact, exact)]
     difference, size = np.max(V.mesh.comm.allgather(sizes), axis=0)
     return difference / size
 

@@ -70,15 +70,15 @@ def strut():
     )
 
 
-def joint(ports):
-    """A cube with six stubs. Those in ``ports``, pairs (axis, side), meet a strut."""
+def joint():
+    """A cube with six stubs, each of which can meet a strut."""
     V = space([np.arange(-STUB, CUBE + STUB + 1)] * 3, keep=on_a_bar)
     ends = [H * -STUB, H * (CUBE + STUB)]
     interfaces = {
         f"{'xyz'[axis]}{side}": facets(
             V.mesh, lambda x, i=axis, at=ends[side]: np.isclose(x[i], at)
         )
-        for axis, side in ports
+        for axis, side in np.ndindex(3, 2)
     }
     centre = {"u": np.full(3, H * (CUBE // 2))}
     return ddpgd.Subdomain(
@@ -88,19 +88,14 @@ def joint(ports):
 
 def lattice(n, comm=MPI.COMM_WORLD):
     """The untrained model of n x n x n joints."""
-    bar, joints, placements = strut(), {}, []
+    bar, cube, placements = strut(), joint(), []
     for index in np.ndindex(n, n, n):
         label, origin = "-".join(map(str, index)), H * PITCH * np.array(index)
-        ports = tuple(
-            (axis, side)
-            for axis, side in np.ndindex(3, 2)
-            if index[axis] != side * (n - 1) or (axis, side) == (2, 0)
-        )
-        if ports not in joints:
-            joints[ports] = joint(ports)
-        clamped = {"z0": 0.0} if index[2] == 0 else None
+        outer = [f"{'xyz'[i]}{side}" for i, side in np.ndindex(3, 2) if index[i] == side * (n - 1)]
+        clamped = {"z0": 0.0} if "z0" in outer else {}
+        free = [stub for stub in outer if stub not in clamped]
         placements.append(
-            joints[ports].place(name=f"joint{label}", translate=origin, fixed=clamped)
+            cube.place(name=f"joint{label}", translate=origin, fixed=clamped, free=free)
         )
         placements += [
             bar.place(

@@ -7,7 +7,7 @@ Each block carries four thermometers in its core. The misfit's gradient comes fr
 import matplotlib.pyplot as plt
 import numpy as np
 from common import save, say
-from demo_thermal import PAPER, PORTS, block, lattice
+from demo_thermal import PAPER, block, lattice
 from scipy.optimize import least_squares
 
 SENSORS = {"w": (0.05, 0.5), "e": (0.95, 0.5), "s": (0.5, 0.05), "n": (0.5, 0.95)}
@@ -32,7 +32,7 @@ def recover(model, readings):
 
 
 if __name__ == "__main__":
-    exact = lattice({name: block(name, sensors=SENSORS) for name in PORTS})
+    exact = lattice({name: block(name, sensors=SENSORS) for name in ("cross", "inlet")})
     model = exact.train(tol=1e-6)
 
     # The measurements come from the full-order model, not from the surrogate that fits them.

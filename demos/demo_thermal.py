@@ -1,10 +1,10 @@
-"""The paper's thermal lattice: n x n blocks, each with its own conductivity, from four parts.
+"""The paper's thermal lattice: n x n blocks, each with its own conductivity, from one part.
 
     -div(k grad u) = 0,  unit flux at the inlet (top left),  u = 0 at the outlet (bottom right)
 
 A block is a unit core of conductivity k with four wings of conductivity 1. Wings that face each
-other overlap by two cells. Each of the four reference blocks is trained once and placed by
-rotation and translation.
+other overlap by two cells. One block is trained, and serves as corner, edge and centre: a wing
+that meets no neighbour is left free. The inlet is a second part, since it carries the load.
 """
 
 import time
@@ -23,6 +23,7 @@ PAPER = dict(
     zip([f"k{i}" for i in range(1, 10)], [0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 0.1, 0.2], strict=True)
 )
 SIDES = {"left": (0, -WING), "right": (0, 1 + WING), "bottom": (1, -WING), "top": (1, 1 + WING)}
+# The paper trains a block for each set of neighbours. See papers_lattice.
 PORTS = {
     "corner": ["left", "bottom"],
     "edge": ["left", "bottom", "right"],
@@ -35,18 +36,18 @@ def in_core(t):
     return t % PITCH < 1
 
 
-def lattice_space(n, comm=MPI.COMM_SELF):
+def lattice_space(n, comm=MPI.COMM_SELF, finer=1):
     """The mesh and space of a whole lattice; that of one block for n = 1."""
-    wing, core = np.linspace(-WING, 0, 22), np.linspace(0, 1, 21)
+    wing, core = np.linspace(-WING, 0, 21 * finer + 1), np.linspace(0, 1, 20 * finer + 1)
     block = np.concatenate([wing, core, 1 - wing])
     axis = np.unique(np.round(block + PITCH * np.arange(n)[:, None], 10))
     msh = tensor_mesh(axis, axis, keep=lambda x: in_core(x[0]) | in_core(x[1]), comm=comm)
     return fem.functionspace(msh, ("Lagrange", 1))
 
 
-def block(name, points=None, sensors=None):
+def block(name, points=None, sensors=None, finer=1):
     """One of the four reference blocks."""
-    V = lattice_space(1)
+    V = lattice_space(1, finer=finer)
     msh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
     core = fem.Function(fem.functionspace(msh, ("DG", 0)))
     core.interpolate(lambda x: 1.0 * (in_core(x[0]) & in_core(x[1])))
@@ -68,12 +69,35 @@ def block(name, points=None, sensors=None):
     )
 
 
-def blocks(points=None):
-    return {name: block(name, points) for name in PORTS}
+def blocks(finer=1):
+    return {name: block(name, finer=finer) for name in ("cross", "inlet")}
 
 
 def lattice(parts, n=3, comm=MPI.COMM_WORLD):
     """The model of n x n blocks, numbered row by row from the bottom left."""
+    placements, last = [], n - 1
+    for j, i in np.ndindex(n, n):
+        kind, number = "inlet" if (i, j) == (0, last) else "cross", n * j + i + 1
+        outer = {"left": i == 0, "right": i == last, "bottom": j == 0, "top": j == last}
+        fixed = {"bottom": 0.0} if (i, j) == (last, 0) else {}
+        placements.append(
+            parts[kind].place(
+                name=f"b{number}",
+                translate=(PITCH * i, PITCH * j),
+                parameters={"k": f"k{number}"},
+                fixed=fixed,
+                free=[side for side in PORTS[kind] if outer[side] and side not in fixed],
+            )
+        )
+    return ddpgd.Model(placements, comm=comm)
+
+
+def papers_blocks(points=None):
+    return {name: block(name, points) for name in PORTS}
+
+
+def papers_lattice(parts, n=3, comm=MPI.COMM_WORLD):
+    """The same lattice as the paper builds it: from four blocks, which are rotated into place."""
     placements, last = [], n - 1
     corners = {
         (0, 0): ("corner", 2),
@@ -98,9 +122,9 @@ def lattice(parts, n=3, comm=MPI.COMM_WORLD):
     return ddpgd.Model(placements, comm=comm)
 
 
-def whole_problem(n):
+def whole_problem(n, finer=1):
     """The same lattice on one mesh: a, L, the conditions, and a function that sets k."""
-    V = lattice_space(n)
+    V = lattice_space(n, finer=finer)
     msh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
     k = fem.Function(fem.functionspace(msh, ("DG", 0)))
     x, y, _ = k.function_space.tabulate_dof_coordinates().T

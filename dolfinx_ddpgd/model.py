@@ -20,6 +20,7 @@ from .pgd.collocated.methods import Clustered, Nodal
 from .phases.offline import train_model
 from .phases.online import Online
 from .phases.parts import Settings
+from .phases.sweep import sweep
 from .results.fields import Origin
 from .results.patches import node_positions
 from .solution import Solution
@@ -28,7 +29,7 @@ from .structure.floating import held_by_its_mean
 from .structure.neighbours import find_links
 from .structure.overlaps import require_distinct_spots, warn_of_disagreement
 from .structure.part import Part
-from .structure.placement import Placement, lay_out, place
+from .structure.placement import Placement, freed_dofs, lay_out, place
 from .structure.regions import in_one_piece, material_regions
 from .structure.soundness import require_sound
 from .structure.structure import Regions, Structure
@@ -70,9 +71,10 @@ class Model:
     ) -> None:
         with parallel_work(comm):
             with together(comm):
-                parameters, distinct, layout = lay_out(_placements(parts))
+                placements = _placements(parts)
+                parameters, distinct, layout = lay_out(placements)
                 require_distinct_spots(distinct, layout)
-                links = find_links(distinct, layout)
+                links = find_links(distinct, layout, freed_dofs(placements))
                 structure = Structure(parameters, distinct, layout, links, None, 0.0)
                 require_sound(structure)
                 warn_of_disagreement(structure)
@@ -163,22 +165,35 @@ class Model:
                 structured array, or a list of named rows.
             progress: Whether to show a bar; by default on a terminal.
         """
-        comm, names = self._online.comm, self.output_names
-        if not names:
+        if not self.output_names:
             raise ValueError("the model has no outputs to sweep; pass outputs= where it is defined")
+        return self._swept(samples, None, self.output_names, progress)
+
+    def sweep_gradient(
+        self, samples: Values, output: str, *, progress: bool | None = None
+    ) -> dict[str, Array]:
+        """``Solution.gradient`` for each of the samples that ``sweep`` takes. Collective."""
+        number = self._online.output_names.number(output)
+        return self._swept(samples, number, self._online.structure.box.names, progress)
+
+    def _swept(
+        self, given: Values, gradient_of: int | None, names: Sequence[str], progress: bool | None
+    ) -> dict[str, Array]:
+        comm = self._online.comm
         with parallel_work(comm):
-            samples = self._read(samples, True)
+            samples = self._read(given, True)
+            require_same(comm, gradient_of, "outputs")
             mine = np.array_split(samples, comm.size)[comm.rank]
             online = self._online.alone if comm.size > 1 else self._online
-            results = np.empty((len(mine), len(names)))
+            results = [np.zeros((0, len(names)))]
             with (
                 together(comm),
                 progress_bar(progress, comm, "sweep", "samples", len(samples)) as bar,
             ):
-                for values, row in zip(mine, results, strict=True):
-                    row[:] = online.outputs(online.solve(values, None))
-                    bar.update(min(comm.size, len(samples) - bar.n))
-            return dict(zip(names, concatenated(comm, results).T.copy(), strict=True))
+                for rows in sweep(online, mine, gradient_of):
+                    results.append(rows)
+                    bar.update(min(comm.size * len(rows), len(samples) - bar.n))
+            return dict(zip(names, concatenated(comm, np.vstack(results)).T.copy(), strict=True))
 
     def validate(self, reference: "Model", *, samples: int = 10, seed: int = 0) -> Validation:
         """Measure the error against the untrained model. Collective.

@@ -10,7 +10,6 @@ from .base.arrays import Array
 from .base.parallel import TURN, parallel_work, together
 from .base.petsc import Options
 from .geometry.rigid import read_points
-from .parameters import listed
 from .phases.online import Online
 from .results.patches import patches
 
@@ -43,14 +42,14 @@ class Solution:
     def values(self) -> dict[str, float]:
         """The parameter values, by name."""
         return dict(
-            zip(self._online.structure.box.names, self._solved.values.tolist(), strict=True)
+            zip(self._online.structure.box.names, self._coupled.values.tolist(), strict=True)
         )
 
     @cached_property
     def outputs(self) -> dict[str, float]:
         """The outputs, by name."""
         with TURN:
-            outputs = self._online.outputs(self._result)
+            outputs = self._online.outputs(self._coupled, self._result.outputs)
         return dict(zip(self._online.output_names.names, outputs.tolist(), strict=True))
 
     def at(self, points: ArrayLike) -> Array:
@@ -62,7 +61,7 @@ class Solution:
         structure = self._online.structure
         points = read_points(points, structure.dim, "the points")
         with TURN:
-            field = self._online.field_map.probe(points, self._solved.values)(self._coupled)
+            field = self._online.field_map.probe(points, self._coupled.values)(self._coupled)
         return field if structure.components == 1 else field.reshape(-1, structure.components)
 
     def function(self, V: "FunctionSpace", *, move_mesh: bool | None = None) -> "Function":
@@ -108,19 +107,18 @@ class Solution:
 
     def gradient(self, output: str) -> dict[str, float]:
         """An output's derivative by each parameter, from one adjoint solve. Collective."""
-        online, names = self._online, self._online.output_names.names
-        if output not in names:
-            raise ValueError(f'unknown output "{output}"; the model has {listed(names)}')
+        online = self._online
+        number = online.output_names.number(output)
         with parallel_work(online.comm):
-            gradient = online.gradient(self._result, names.index(output))
+            gradient = online.gradient(self._result, number)
         return dict(zip(online.structure.box.names, gradient.tolist(), strict=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy holds its model, and is solved anew."""
-        return _solved_again, (self._online, self._solved.values, self._options)
+        return _solved_again, (self._online, self._coupled.values, self._options)
 
     def __repr__(self) -> str:
-        where = self._online.structure.box.describe(self._solved.values)
+        where = self._online.structure.box.describe(self._coupled.values)
         return f"Solution(at {where}; {self.iterations} iterations)"
 
 

@@ -69,6 +69,7 @@ class _Placeable:
         translate: ArrayLike | None = None,
         parameters: Mapping[str, str | float] | None = None,
         fixed: Mapping[str, ArrayLike | Callable[[Array], ArrayLike]] | None = None,
+        free: Sequence[str] | None = None,
     ) -> Placement:
         """This part at a place in a model. Nothing is copied.
 
@@ -80,9 +81,11 @@ class _Placeable:
             parameters: For a local name, the model-wide name or a number that freezes it.
             fixed: For an interface, the value that makes it a Dirichlet boundary: a number, a
                 vector in the model's axes, or a function of the ``(3, n)`` model coordinates.
+            free: Interfaces that are ordinary boundary here: the forms' own boundary terms apply
+                on them, and without any there is no flux or traction.
         """
         try:
-            return place(self._part, name, rotate, about, translate, parameters, fixed)
+            return place(self._part, name, rotate, about, translate, parameters, fixed, free)
         except Exception as error:
             failed: Placement = self._of(_deferred(error))
             return failed

@@ -19,7 +19,7 @@ import dolfinx_ddpgd as ddpgd
 @functools.cache
 def untrained(name):
     if name == "thermal":
-        return demo_thermal.lattice(demo_thermal.blocks())
+        return demo_thermal.papers_lattice(demo_thermal.papers_blocks())
     return ddpgd.Model({"poisson": demo_poisson, "graetz": demo_graetz}[name].subdomains())
 
 

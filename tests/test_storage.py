@@ -83,7 +83,7 @@ def test_loaded_parts_in_a_new_layout():
     benchmark("thermal").save("model.h5")
     parts = {part.name: part for part in ddpgd.load("model.h5").parts}
     parts["cross"].save("cross.h5")
-    model = demo_thermal.lattice(parts | {"cross": ddpgd.load("cross.h5")}, 4)
+    model = demo_thermal.papers_lattice(parts | {"cross": ddpgd.load("cross.h5")}, 4)
     values = {f"k{i + 1}": k for i, k in enumerate(np.geomspace(0.05, 10, 16))}
     assert error(model.solve(values), demo_thermal.reference(values)) < 1e-6
 
@@ -256,5 +256,5 @@ def test_an_interrupted_run_keeps_its_finished_parts():
     )
     assert finish(start("-c", code)).returncode == -9
     finished = [ddpgd.load(path).report.seconds for path in Path("kept").glob("*.h5")]
-    model = demo_thermal.lattice(demo_thermal.blocks()).train(checkpoint="kept")
+    model = demo_thermal.papers_lattice(demo_thermal.papers_blocks()).train(checkpoint="kept")
     assert finished and set(finished) <= set(seconds(model))

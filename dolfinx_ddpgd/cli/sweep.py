@@ -63,7 +63,7 @@ def sweep(options: argparse.Namespace) -> None:
                 else:
                     source = _drawn(designs[0], getattr(options, designs[0]), varied, options.seed)
                 names = [labelled(p.name, p.unit) for p in box.parameters]
-                names += model._online.output_names.labels
+                names += model.output_names
                 opened = results_table(options.output, source.dialect, source.copied, names)
                 table = cleanup.enter_context(opened)
         wanted = None if options.output else False  # a bar would mix with the rows

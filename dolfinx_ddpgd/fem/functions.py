@@ -10,7 +10,8 @@ from scipy.spatial import cKDTree
 from ..base.arrays import Array, largest
 from ..base.parallel import together
 from ..base.petsc import MPI
-from ..results.fields import Coupled, FieldMap, Origin, Probe
+from ..results.coupled import Coupled
+from ..results.fields import FieldMap, Origin, Probe
 from .compat import cell_vertices
 from .space import require_lagrange
 

@@ -12,8 +12,9 @@ from ..base.petsc import HAS_MUMPS, PETSc
 
 _DENSE = 300  # unknowns up to which PETSc's overhead exceeds LAPACK's arithmetic
 _HAS_METIS = PETSc.Sys.hasExternalPackage("metis")
-# Up to this many entries PETSc's own LU beats MUMPS, whose every front has a fixed price.
-_NATIVE = 100_000 if _HAS_METIS else 15_000
+# MUMPS pays a fixed price for each front. So PETSc's own LU is faster up to this many entries, and
+# with METIS at any size if a row has only a few.
+_NATIVE, _SHORT_ROWS = 100_000 if _HAS_METIS else 15_000, 12 if _HAS_METIS else 0
 
 
 class Pattern(NamedTuple):
@@ -30,11 +31,14 @@ class Pattern(NamedTuple):
     owners: Array
 
     @classmethod
-    def of_blocks(cls, numbers: list[Array], owners: list[Array], diagonal: Array) -> "Pattern":
-        """Of square blocks on the unknowns in each row of ``numbers``, and then a diagonal."""
-        rows = [np.repeat(n, n.shape[1], axis=1) for n in numbers]
-        columns = [np.tile(n, n.shape[1]) for n in numbers]
-        owned = [np.repeat(o, n.shape[1] ** 2) for o, n in zip(owners, numbers, strict=True)]
+    def of_blocks(
+        cls, tested: list[Array], read: list[Array], owners: list[Array], diagonal: Array
+    ) -> "Pattern":
+        """Of blocks, whose rows ``tested`` lists and whose columns ``read``; then a diagonal."""
+        shapes = list(zip(tested, read, owners, strict=True))
+        rows = [np.repeat(i, j.shape[1], axis=1) for i, j, _ in shapes]
+        columns = [np.tile(j, i.shape[1]) for i, j, _ in shapes]
+        owned = [np.repeat(owner, i.shape[1] * j.shape[1]) for i, j, owner in shapes]
         nobody = np.full(len(diagonal), -1)
         return cls(join([*rows, diagonal]), join([*columns, diagonal]), join([*owned, nobody]))
 
@@ -93,7 +97,7 @@ class SparseCoarse:
         self._pc = PETSc.PC().create(comm)
         self._pc.setOptionsPrefix("ddpgd_coarse_")
         self._pc.setOperators(self._mat)
-        if HAS_MUMPS and (comm.size > 1 or len(rows) > _NATIVE):
+        if HAS_MUMPS and (comm.size > 1 or len(rows) > max(_NATIVE, _SHORT_ROWS * size)):
             self._pc.setType("lu")
             self._pc.setFactorSolverType("mumps")
         elif comm.size > 1:

@@ -68,7 +68,7 @@ class DissectedCoarse:
         self._outer = [self._ghosted.local(numbers) for numbers in outer]
         self._passed_on = np.flatnonzero(cluster < 0)  # their entries of the identity
         diagonal = number[pattern.rows[self._passed_on]]
-        rest = Pattern.of_blocks(outer, [f.names for f in fronts], diagonal)
+        rest = Pattern.of_blocks(outer, outer, [f.names for f in fronts], diagonal)
         self._next: CoarseSolver
         if len(levels) > 1:
             self._next = DissectedCoarse(comm, left, levels[1:], sharing[inside < 0], rest)

@@ -19,6 +19,11 @@ _EXTRA_STEPS = 50  # beyond the size of the system, for round-off
 _MOST_KSPS = 4
 
 
+def is_preconditioned(options: Options) -> bool:
+    """Whether these options leave our own preconditioner on."""
+    return bool(options.get("pc_type", "python") == "python")
+
+
 class _Shell:
     """The context of a PETSc Python matrix or preconditioner."""
 
@@ -40,7 +45,7 @@ class Krylov:
 
     def __init__(self, comm: Comm, size: int, rtol: float, options: Options) -> None:
         self._comm, self._size, self.rtol, self._options = comm, size, rtol, options
-        self.preconditioned = options.get("pc_type", "python") == "python"
+        self.preconditioned = is_preconditioned(options)
         self._create()
 
     def _create(self) -> None:
@@ -120,8 +125,9 @@ class Krylovs:
         self._create = create
         self._known: dict[str, Krylov] = {}
 
-    def __getitem__(self, given: Options | None) -> Krylov:
-        options = options_for(PREFIX, given)
+    def __getitem__(self, options: Options | None) -> Krylov:
+        """``options`` are all that apply; None stands for those of the command line."""
+        options = options_for(PREFIX, None) if options is None else options
         key = repr(sorted(options.items())) if options else ""
         if key not in self._known:
             if len(self._known) >= _MOST_KSPS:

@@ -6,18 +6,21 @@ the coupling to the placements' other interfaces and the change of B with the pa
 coarse modes are the rigid motions and the leading left singular vectors of ``B^-1 F``.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ..base.arrays import Array, grouped, join, selection
+from ..base.arrays import Array, Sparse, grouped, join, selection
 from ..geometry.rigid import field_rotation, rigid_motions
 from ..local import costs
 from ..local.full_order import FullOrder
-from ..local.protocol import LocalSolver
-from ..structure.structure import Structure
-from .distribution import Distribution
+from ..local.protocol import LocalSolver, View
+from ..structure.part import Part
+from ..structure.structure import Restriction, Structure
+from .distribution import Distribution, Neighbours
 from .schwarz import read_dofs
 
 # A model of a solve's seconds, fitted on one core to the lattices of the benchmarks.
@@ -30,6 +33,7 @@ _THRESHOLDS = 0.45, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005
 
 _SMALL_BLOCK = 64  # unknowns up to which one dense product beats two thin ones
 _CHEAP_SAMPLE = 1e6  # free dofs times rows up to which an untrained part is sampled at corners
+_NOTHING = Restriction(np.zeros(0, np.int64), Sparse((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -56,33 +60,84 @@ class Pair:
         return slice(split, None) if which else slice(split)
 
 
+class SampledPair(NamedTuple):
+    """A kind of pair whose modes are its rigid motions, and what its two placements give it.
+
+    Attributes:
+        pair: That pair.
+        parts: The part of each of the two.
+        far: For each, samples of ``B^-1 F`` on its interface dofs: shape ``(samples, d, c)``.
+        data: For each, samples of what its loads give the pair: shape ``(samples, d)``.
+    """
+
+    pair: Pair
+    parts: Array
+    far: list[Array]
+    data: list[Array]
+
+
+def sample_pairs(
+    structure: Structure, neighbours: Neighbours, points_for: Callable[[Part, int], Array]
+) -> Iterator[SampledPair]:
+    """Invert the block of every kind of pair.
+
+    ``points_for(part, number of values read)`` gives the points of the samples, the centre first.
+    """
+    read = read_dofs(structure)
+    samples = [
+        _samples(part, values, points_for(part, len(values)))
+        for part, values in zip(structure.parts, read, strict=True)
+    ]
+    for _, members in grouped(neighbours.kind):
+        placements, links = neighbours.ends[members[0]], neighbours.links[members[0]]
+        parts = structure.layout.part[placements]
+        positions, taken = [], []
+        for link, giver in zip(links, parts[::-1], strict=True):
+            restriction = structure.links.restrictions[link] if link >= 0 else _NOTHING
+            weights = restriction.reading(read[giver], structure.parts[giver].readable)
+            positions.append(restriction.positions)
+            taken.append(np.array([weights @ sample for sample in samples[giver]]))
+        inverse, given = _split(positions, taken, placements[0] == placements[1])
+        rigid = _rigid_motions(structure, placements, positions)
+        pair = Pair((int(links[0]), int(links[1])), (*positions,), inverse, rigid)
+        yield SampledPair(pair, parts, [g[:, :, :-1] for g in given], [g[:, :, -1] for g in given])
+
+
+def leading_modes(rigid: Array, far: Array) -> tuple[Array, Array]:
+    """Orthonormal rigid motions, then the left singular vectors of ``far``; and their strengths."""
+    far = far - rigid @ (rigid.T @ far)
+    squares, vectors = np.linalg.eigh(far @ far.T)
+    count = len(rigid) - rigid.shape[1]
+    strengths = np.sqrt(np.maximum(squares[::-1][:count], 0))
+    return np.hstack([rigid, vectors[:, ::-1][:, :count]]), np.append(
+        np.full(rigid.shape[1], np.inf), strengths
+    )
+
+
+def rows_of_g(structure: Structure, part: Part, pair: Pair, side: int) -> Sparse:
+    """One placement's share of a pair's rows of ``G = Z^T (I - B^-1 Sigma)``, as functionals.
+
+    ``G = Z^T (I - B^-1) + Z^T B^-1 R H``. The first term reads the placement's own interface
+    values, and the second the values that it gives to its partner.
+    """
+    partner, smoothed = 1 - side, pair.modes.T @ pair.inverse
+    own_traces = selection(part.solver.dofs.interface[pair.positions[side]], part.readable)
+    rows = Sparse((pair.modes.T - smoothed)[:, pair.side(side)]) @ own_traces
+    if pair.links[partner] >= 0:
+        restriction = structure.links.restrictions[pair.links[partner]]
+        given = restriction.reading(np.arange(part.readable), part.readable)
+        rows += Sparse(smoothed[:, pair.side(partner)]) @ given
+    return rows
+
+
 def analyse_pairs(structure: Structure, distribution: Distribution) -> list[Pair]:
     """Invert the block and pick the coarse modes of every kind of pair."""
-    ends, link_kinds, kind = distribution.pairs
-    read = read_dofs(structure)
-    samples = [_samples(p.solver, dofs) for p, dofs in zip(structure.parts, read, strict=True)]
     pairs, strengths = [], []
-    for _, members in grouped(kind):
-        placements, links = ends[members[0]], link_kinds[members[0]]
-        positions, reach = [], []
-        for link, giver in zip(links, structure.layout.part[placements[::-1]], strict=True):
-            if link < 0:
-                positions.append(np.zeros(0, np.int64))
-                reach.append(samples[giver][:, :0].copy())
-            else:
-                restriction = structure.links.restrictions[link]
-                positions.append(restriction.positions)
-                weights = restriction.weights[:, read[giver]]
-                reach.append(np.array([weights @ sample for sample in samples[giver]]))
-        inverse, far = _split(positions, reach)
-        rigid = _rigid_motions(structure, placements, positions)
-        far -= rigid @ (rigid.T @ far)
-        squares, vectors = np.linalg.eigh(far @ far.T)
-        count = len(inverse) - rigid.shape[1]
-        modes = np.hstack([rigid, vectors[:, ::-1][:, :count]])
-        pairs.append(Pair((int(links[0]), int(links[1])), (*positions,), inverse, modes))
-        strength = np.sqrt(np.maximum(squares[::-1][:count], 0))
-        strengths.append(np.concatenate([np.full(rigid.shape[1], np.inf), strength]))
+    for sampled in sample_pairs(structure, distribution.pairs, _centre_and_corners):
+        far = np.hstack([sample / np.sqrt(len(side)) for side in sampled.far for sample in side])
+        modes, strength = leading_modes(sampled.pair.modes, far)
+        pairs.append(replace(sampled.pair, modes=modes))
+        strengths.append(strength)
     threshold = _cheapest_threshold(structure, distribution, strengths)
     return [
         _low_rank(
@@ -105,33 +160,51 @@ def _low_rank(pair: Pair, negligible: float) -> Pair:
     return replace(pair, inverse=np.eye(size) + update[0] @ update[1].T, update=update)
 
 
-def _samples(solver: LocalSolver, dofs: Array) -> Array:
-    """A part's map from interface values to ``dofs``: at the centre, then at some corners."""
-    box = solver.dofs.box
-    points = box.centre
-    if not isinstance(solver, FullOrder) or len(solver.dofs.free) * len(dofs) < _CHEAP_SAMPLE:
-        points = np.vstack([points, box.corners(np.random.default_rng(0), 4)[: 4 * len(box.names)]])
-    view = solver.view(selection(dofs, solver.dofs.size))
-    out = np.empty((len(points), len(dofs), len(solver.dofs.interface)))
-    for point, matrix in zip(points, out, strict=True):
-        view.matrices(solver.state(point[None]), slice(None), matrix[None])
-    return out
+def _centre_and_corners(part: Part, read: int) -> Array:
+    box = part.solver.dofs.box
+    if isinstance(part.solver, FullOrder) and len(part.solver.dofs.free) * read >= _CHEAP_SAMPLE:
+        return box.centre
+    return np.vstack([box.centre, box.corners(np.random.default_rng(0), 4)[: 4 * len(box.names)]])
 
 
-def _split(positions: list[Array], reach: list[Array]) -> tuple[Array, Array]:
-    """``B^-1`` and samples of ``B^-1 F``, from what each side takes from the other's interfaces."""
-    near = [reach[side][0][:, positions[1 - side]] for side in (0, 1)]
-    first, second = map(len, positions)
-    block = np.block([[np.eye(first), -near[0]], [-near[1], np.eye(second)]])
+def sampled_maps(view: View, solver: LocalSolver, rows: int, points: Array) -> Array:
+    """At each point, a view's matrix, with its response to the loads as a last column."""
+    width = len(solver.dofs.interface)
+    maps, matrix, data = (
+        np.empty((len(points), rows, width + 1)),
+        np.empty((1, rows, width)),
+        np.empty((1, rows)),
+    )
+    for point, both in zip(points, maps, strict=True):
+        state = solver.state(point[None])
+        view.matrices(state, slice(None), matrix)
+        view.bind(state).evaluate(None, data)
+        both[:, :width], both[:, width] = matrix[0], data[0]
+    return maps
+
+
+def _samples(part: Part, values: Array, points: Array) -> Array:
+    view = part.coupling_view(selection(values, part.readable))
+    return sampled_maps(view, part.solver, len(values), points)
+
+
+def _split(positions: list[Array], taken: list[Array], alone: bool) -> tuple[Array, list[Array]]:
+    """``B^-1``, and samples of ``B^-1 F`` by the side that gives, from what each side takes.
+
+    A free interface is a pair of a placement with itself, whose first side alone has unknowns.
+    """
+    sides = slice(len(positions[0])), slice(len(positions[0]), None)
+    block = np.eye(len(positions[0]) + len(positions[1]))
+    for side, samples in enumerate(taken):
+        facing = side if alone else 1 - side
+        near = samples[0][:, positions[facing]]
+        block[sides[side], sides[facing]] -= near
+        samples[:, :, positions[facing]] -= near
     try:
         inverse = np.linalg.inv(block)
     except np.linalg.LinAlgError:
         inverse = np.eye(len(block))
-    far = []
-    for side, columns in enumerate((inverse[:, :first], inverse[:, first:])):
-        reach[side][:, :, positions[1 - side]] -= near[side]
-        far += list(columns @ reach[side] / np.sqrt(len(reach[side])))
-    return inverse, np.hstack(far)
+    return inverse, [inverse[:, sides[1 - giver]] @ taken[1 - giver] for giver in (0, 1)]
 
 
 def _rigid_motions(structure: Structure, placements: Array, positions: list[Array]) -> Array:

@@ -1,15 +1,18 @@
 """The online solve with ports: the reduced system behind the shell matrix and the KSP."""
 
+from functools import cached_property
+
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, selection
 from ..base.errors import ConvergenceError
 from ..base.petsc import MPI, Options
+from ..local.protocol import View
 from ..pgd.ports.modes import PortModes, State
 from ..separated.coefficients import Coefficients
 from ..structure.part import Outputs
 from .krylov import Krylov, Krylovs
-from .solver import InterfaceSolution
+from .protocol import InterfaceSolution
 
 _RTOL = 1e-10  # the preconditioner is exact, so one step reaches this
 _PRINTING = ("monitor", "view", "converged_reason")
@@ -26,7 +29,7 @@ class PortSolver:
     """
 
     def __init__(self, modes: PortModes, outputs: Outputs, quiet: bool) -> None:
-        self._modes, self._system, self._quiet = modes, modes.system, quiet
+        self.modes, self._system, self._quiet = modes, modes.system, quiet
         self._krylovs = Krylovs(self._krylov)
         terms, dirichlet = outputs.terms, modes.dofs.dirichlet
         # All coefficients are evaluated in one call, which costs hardly more than each would.
@@ -39,7 +42,7 @@ class PortSolver:
         self._of_unknowns = modes.projected(terms.vectors[:, modes.order])
         self._of_boundary = (terms.vectors @ dirichlet.vectors.T).toarray()
         self._pushed = bool(self._of_boundary.any())
-        self._owner, self._count = outputs.owner, len(outputs.names)
+        self._outputs, self._owner, self._count = outputs, outputs.owner, len(outputs.names)
 
     def solve(self, values: Array, options: Options | None) -> tuple[InterfaceSolution, Array]:
         """The solution, and the outputs; those at moving points are left 0."""
@@ -47,7 +50,7 @@ class PortSolver:
         coefficients = self._coefficients(point)[0]
         unknowns, steps = self._system.rhs(coefficients[self._beta]), 0
         if len(unknowns):
-            matrix = self._modes.matrix(coefficients[self._theta], values)
+            matrix = self.modes.matrix(coefficients[self._theta], values)
 
             def multiply(vector: Array, out: Array) -> None:
                 out[:] = matrix.multiply(vector)
@@ -58,7 +61,7 @@ class PortSolver:
             try:
                 unknowns, steps = self._krylovs[options].solve(multiply, precondition, unknowns)
             except ConvergenceError as error:
-                where = self._modes.dofs.box.describe(values)
+                where = self.modes.dofs.box.describe(values)
                 raise ConvergenceError(f"at {where}: {error}") from None
         terms = self._of_unknowns @ unknowns
         if self._pushed:
@@ -66,6 +69,27 @@ class PortSolver:
         outputs = np.bincount(self._owner, terms * coefficients[self._weights], self._count)
         solved = InterfaceSolution(values, _NO_TRACES, steps, [State(point, unknowns[None])])
         return solved, outputs.astype(float, copy=False)
+
+    def outputs_of(self, state: State) -> Array:
+        """The linear outputs for a batch of samples, a row for each."""
+        terms = self._terms_of(state) * self._outputs.terms.coefficients(state.values)
+        return terms @ selection(self._owner, self._count)
+
+    def gradients_of(self, state: State, output: int) -> Array:
+        """The derivatives of a linear output, a row for each sample."""
+        coefficients, own = self._outputs.terms.coefficients, self._owner == output
+        weights = own * coefficients(state.values)
+        explicit = coefficients.pull_back(state.values, own * self._terms_of(state))
+        return explicit + self._view.sensitivity(state, _NO_TRACES, weights)
+
+    def _terms_of(self, state: State) -> Array:
+        terms = np.empty((len(state.values), len(self._owner)))
+        self._view.bind(state).evaluate(None, terms)
+        return terms
+
+    @cached_property
+    def _view(self) -> View:
+        return self.modes.view(self._outputs.terms.vectors)
 
     def _krylov(self, options: Options) -> Krylov:
         if self._quiet:

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..base.arrays import Array, Sparse, blocks, from_entries, join, offsets, selection
+from ..base.arrays import Array, Sparse, blocks, from_entries, join, offsets
 from ..local.protocol import View
 from ..structure.structure import Structure
 from .coarse import CoarseSolver, Pattern, direct_solver
 from .dissection import DissectedCoarse
 from .distribution import Distribution, Group
 from .ghosts import Ghosted
-from .pairs import Pair
+from .pairs import Pair, rows_of_g
 from .smoother import PairSmoother
 
 # MUMPS pays a fixed price for each front. With this many placements, and so few coarse unknowns
@@ -58,7 +58,7 @@ class _Elements:
         first_unknown: Array,
     ) -> None:
         roles, own_pairs = (table[group.members] for table in distribution.sides)
-        solver = structure.parts[group.part].solver
+        part = structure.parts[group.part]
         sizes = np.array([pair.modes.shape[1] for pair in pairs] + [0])  # the padding, -1, has none
         most = int(sizes[roles // 2].sum(axis=1).max())
         self.numbers = np.full((len(group.members), most), -1)
@@ -73,37 +73,21 @@ class _Elements:
                 first = first_unknown[own_pairs[members, slot], None]
                 self.numbers[members, span] = first + np.arange(sizes[kind])
                 modes[pair.positions[side], span] = pair.modes[pair.side(side)]
-                rows.append(_rows_of_g(structure, group.part, pair, side))
+                rows.append(rows_of_g(structure, part, pair, side))
                 used = span.stop
-            padding = Sparse((most - used, solver.dofs.size))
-            view = solver.view(scipy.sparse.vstack([*rows, padding], "csr"))
+            padding = Sparse((most - used, part.readable))
+            view = part.coupling_view(scipy.sparse.vstack([*rows, padding], "csr"))
             self.runs.append(_Run(members, view, modes))
 
     def set_up(self, state: Any, entries: Array) -> None:
         """Form the rows of G, and write the entries of ``G Z``."""
         count, most, width = self.matrices.shape
-        rows_of_g = self.matrices.reshape(count * most, width)
+        flat = self.matrices.reshape(count * most, width)
         rows_of_gz = entries.reshape(count * most, most)
         for members, view, modes in self.runs if most else ():
             view.matrices(state, members, self.matrices[members])
             rows = slice(members.start * most, members.stop * most)
-            rows_of_g[rows].dot(modes, rows_of_gz[rows])
-
-
-def _rows_of_g(structure: Structure, part: int, pair: Pair, side: int) -> Sparse:
-    """One placement's share of a pair's rows of G, as functionals of that placement's field.
-
-    ``G = Z^T (I - B^-1) + Z^T B^-1 R H``. The first term reads the placement's own interface
-    values, and the second the values that it gives to its partner.
-    """
-    dofs, partner = structure.parts[part].solver.dofs, 1 - side
-    smoothed = pair.modes.T @ pair.inverse
-    own_traces = selection(dofs.interface[pair.positions[side]], dofs.size)
-    rows = Sparse((pair.modes.T - smoothed)[:, pair.side(side)]) @ own_traces
-    if pair.links[partner] >= 0:
-        given = structure.links.restrictions[pair.links[partner]].weights
-        rows += Sparse(smoothed[:, pair.side(partner)]) @ given
-    return rows
+            flat[rows].dot(modes, rows_of_gz[rows])
 
 
 class TwoLevel:
@@ -145,7 +129,7 @@ class TwoLevel:
         # The matrix is assembled as -E: the placements' blocks of G Z, then minus the identity.
         numbered = [elements.numbers for elements in self._elements]
         members = [group.members for group in self._groups]
-        pattern = Pattern.of_blocks(numbered, members, np.arange(share.start, share.stop))
+        pattern = Pattern.of_blocks(numbered, numbered, members, np.arange(share.start, share.stop))
         self._entries = np.full(len(pattern.rows), -1.0)
         self._entry_blocks = blocks(self._entries, [(*n.shape, n.shape[1]) for n in numbered])
         placements = len(distribution.rank)

@@ -18,7 +18,7 @@ from .ghosts import Ghosted
 
 
 def read_dofs(structure: Structure) -> list[Array]:
-    """For each part, the dofs that any neighbour of any of its placements reads."""
+    """For each part, the values that any link reads from any of its placements."""
     links = structure.links
     read: list[list[Array]] = [[] for _ in structure.parts]
     for kind, members in grouped(links.kind):
@@ -69,8 +69,10 @@ class SchwarzOperator:
         self._transposed = self._restriction.T
         self.views, self._spans = [], []
         for group in self.groups:
-            solver, dofs = structure.parts[group.part].solver, read[group.part]
-            self.views.append(solver.view(selection(dofs, solver.dofs.size), len(group.members)))
+            part, dofs = structure.parts[group.part], read[group.part]
+            self.views.append(
+                part.coupling_view(selection(dofs, part.readable), len(group.members))
+            )
             first = start[group.members[0]] - share.start
             self._spans.append(slice(first, first + len(dofs) * len(group.members)))
         self._blocks = self._split(self._read.owned)

@@ -1,18 +1,20 @@
 """Solving overlapping Schwarz systems by preconditioned GMRES."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, largest
+from ..base.arrays import Array, Sparse, largest
 from ..base.errors import ConvergenceError
 from ..base.parallel import broadcast, summed, together
 from ..base.petsc import Options, PETSc
+from ..local.protocol import View
+from ..structure.structure import Structure
 from .krylov import Krylov, Krylovs
 from .pairs import Pair, analyse_pairs
 from .preconditioner import TwoLevel
+from .protocol import InterfaceSolution
 from .schwarz import InterfaceSystem, SchwarzOperator
 
 _NEWTON_STEPS = 20
@@ -20,24 +22,23 @@ _TRIALS = 5  # points at which GMRES's tolerance is calibrated
 _SHARE_OF_TOL = 1 / 20  # that GMRES's residual may be by default
 _SLACK = 5  # times that which its error may reach: a quarter of tol
 _TIGHTEST = 1e-12
-_SINGULAR = 1e12  # a solution so much larger than its right-hand side is round-off
+SINGULAR = 1e12  # a solution so much larger than its right-hand side is round-off
 
 
-@dataclass(frozen=True, eq=False)
-class InterfaceSolution:
-    """This rank's share of Lambda, with the values and the states for which it holds."""
-
-    values: Array
-    traces: Array
-    iterations: int
-    states: list[Any]
+def require_regular(krylov: Krylov, structure: Structure, values: Array) -> None:
+    """Refuse the last solution of a KSP if it is round-off."""
+    if krylov.amplification() > SINGULAR:
+        raise ValueError(
+            f"the coupled system is singular at {structure.box.describe(values)}: nothing holds "
+            "the structure there; add a Dirichlet or Robin condition, or narrow the ranges"
+        )
 
 
 class SchwarzSolver:
     """The KSPs and the preconditioner for the systems of one operator. Every call is collective.
 
     It holds workspace, and remembers for which system the preconditioner is set up. No result
-    depends on an earlier call.
+    depends on an earlier call. See ``Coupling`` for the calls that outputs use.
 
     Args:
         operator: Of the model.
@@ -46,11 +47,12 @@ class SchwarzSolver:
 
     def __init__(self, operator: SchwarzOperator, like: "SchwarzSolver | None" = None) -> None:
         self.operator, self._like = operator, like
-        self._structure, self._distribution = operator.structure, operator.distribution
-        self._comm = operator.distribution.comm
-        PETSc.garbage_cleanup(self._comm)  # in parallel, PETSc frees dead objects only when told to
-        self._linear = all(part.solver.linear for part in self._structure.parts)
-        self._pushed = bool(self._structure.layout.fixed_values.any())
+        self.structure, self._distribution = operator.structure, operator.distribution
+        self.comm = operator.distribution.comm
+        self.groups, self.slots, self.copies = operator.groups, operator.slots, 1
+        PETSc.garbage_cleanup(self.comm)  # in parallel, PETSc frees dead objects only when told to
+        self._linear = all(part.solver.linear for part in self.structure.parts)
+        self._pushed = bool(self.structure.layout.fixed_values.any())
         self._no_unknowns = not self._distribution.counts.any()
         self._krylovs = Krylovs(self._calibrated)
         self._set_up_for: InterfaceSystem | None = None
@@ -60,21 +62,21 @@ class SchwarzSolver:
         """The preconditioner's work that no parameter changes."""
         if self._like is not None:
             return self._like.pairs
-        with together(self._comm):
-            pairs = analyse_pairs(self._structure, self._distribution)
+        with together(self.comm):
+            pairs = analyse_pairs(self.structure, self._distribution)
         # Round-off must not give the ranks coarse spaces of different sizes.
-        return broadcast(self._comm, pairs, 0)
+        return broadcast(self.comm, pairs, 0)
 
     @cached_property
     def preconditioner(self) -> TwoLevel:
         """Made at the first solve that wants it."""
-        return TwoLevel(self._structure, self._distribution, self.pairs)
+        return TwoLevel(self.structure, self._distribution, self.pairs)
 
     @cached_property
     def rtol(self) -> float:
         """GMRES's default, before it is calibrated."""
-        wanted = [_SHARE_OF_TOL * self._structure.tol] if self._structure.tol else []
-        for part in self._structure.parts if not wanted else ():
+        wanted = [_SHARE_OF_TOL * self.structure.tol] if self.structure.tol else []
+        for part in self.structure.parts if not wanted else ():
             if part.report is not None and part.collocated:
                 # The thresholds of the paper's methods say little about their error.
                 wanted.append(min(part.report.tol, 1e-3) / 1e5)
@@ -112,6 +114,21 @@ class SchwarzSolver:
         """``Sigma^-1 rhs``, or the same with the transpose."""
         return self._gmres(self._krylovs[None], system, rhs, transpose, rtol)[0]
 
+    def view(self, g: int, rows: Sparse) -> View:
+        return self.operator.solvers[g].view(rows, len(self.groups[g].members))
+
+    def local(self, g: int, solved: InterfaceSolution) -> tuple[Any, Array]:
+        return solved.states[g], self.groups[g].block(solved.traces)
+
+    def adjoint(
+        self, solved: InterfaceSolution, seeds: list[tuple[int, Array]]
+    ) -> list[tuple[View, Array]]:
+        rhs = np.zeros(len(solved.traces))
+        for g, by_traces in seeds:
+            self.groups[g].block(rhs)[:] += by_traces
+        psi = self.solve_for(self.system_of(solved), rhs, transpose=True)
+        return list(zip(self.operator.views, self.operator.cotangents(psi), strict=True))
+
     def _solve(
         self, krylov: Krylov, system: InterfaceSystem, start: Array | None, rtol: float | None
     ) -> InterfaceSolution:
@@ -137,7 +154,7 @@ class SchwarzSolver:
             rtol = min(max(wanted / left / 2, 1e-4), 0.1)
             change, more = self._gmres(krylov, system, rhs, False, rtol)
             traces, steps = traces + change, steps + more
-        with together(self._comm):
+        with together(self.comm):
             for solver, group in zip(self.operator.solvers, self.operator.groups, strict=True):
                 solver.check(group.block(traces))
         if not left <= wanted:
@@ -169,11 +186,7 @@ class SchwarzSolver:
             result = krylov.solve(matrix, inverse, rhs, rtol)
         except ConvergenceError as error:
             raise ConvergenceError(f"at {self._where(system)}: {error}") from None
-        if krylov.amplification() > _SINGULAR:
-            raise ValueError(
-                f"the coupled system is singular at {self._where(system)}: nothing holds the "
-                "structure there; add a Dirichlet or Robin condition, or narrow the ranges"
-            )
+        require_regular(krylov, self.structure, system.values)
         return result
 
     def _calibrated(self, options: Options) -> Krylov:
@@ -182,15 +195,15 @@ class SchwarzSolver:
         That is far in a long chain, and at high contrast, which the box has at its corners.
         """
         size = len(self.operator.fixed)
-        krylov = Krylov(self._comm, size, self.rtol, options)
+        krylov = Krylov(self.comm, size, self.rtol, options)
         if "ksp_rtol" in options or self._like or not self._linear or self._no_unknowns:
             return krylov
-        for values in self._structure.trials[:_TRIALS]:
+        for values in self.structure.trials[:_TRIALS]:
             while krylov.rtol > _TIGHTEST:
                 rtol = _SLACK * self.rtol / max(self._understatement(krylov, values), 1.0)
                 if rtol >= krylov.rtol:
                     break
-                krylov = Krylov(self._comm, size, max(rtol / 2, _TIGHTEST), options)
+                krylov = Krylov(self.comm, size, max(rtol / 2, _TIGHTEST), options)
         return krylov
 
     def _understatement(self, krylov: Krylov, values: Array) -> float:
@@ -203,11 +216,11 @@ class SchwarzSolver:
         except (ValueError, ConvergenceError):
             return 0.0  # the caller's own values may fare better, and will be reported if not
         sizes = largest(second.traces - first.traces), largest(second.traces)
-        error, size = np.max(self._comm.allgather(sizes), axis=0)
+        error, size = np.max(self.comm.allgather(sizes), axis=0)
         return error / size / max(residual, 1e-16) if error > 1e-10 * size else 0.0
 
     def _where(self, system: InterfaceSystem) -> str:
-        return self._structure.box.describe(system.values)
+        return self.structure.box.describe(system.values)
 
     def _norm(self, vector: Array) -> float:
-        return float(np.sqrt(summed(self._comm, vector @ vector)))
+        return float(np.sqrt(summed(self.comm, vector @ vector)))

@@ -14,8 +14,9 @@ from ..local.full_order import FullOrder
 from ..local.protocol import Report
 from ..local.system import Dofs, Equations, SeparatedSystem
 from ..parameters import Parameter
+from ..pgd.block.basis import CentreResponse, CompactBasis, ReducedBasis
 from ..pgd.block.galerkin import Galerkin
-from ..pgd.block.modes import BlockModes, ReducedBasis
+from ..pgd.block.modes import BlockModes
 from ..pgd.collocated.modes import CollocatedModes
 from ..pgd.ports.modes import PortModes, RegionModes
 from ..pgd.ports.reduced import ReducedSystem
@@ -88,6 +89,8 @@ RECORDS = {
     "SeparatedSystem": _record(SeparatedSystem, "dofs indptr indices operator load"),
     "BlockModes": _record(BlockModes, "dofs operator load interface data tol"),
     "Expansion": _record(ReducedBasis, "modes galerkin working amplitudes"),
+    "CompactExpansion": _record(CompactBasis, "centre weights vectors galerkin working amplitudes"),
+    "CentreResponse": _record(CentreResponse, "system"),
     "Galerkin": _record(Galerkin, "matrices loads"),
     "CollocatedModes": _record(
         CollocatedModes, "system space grids tables columns active active_tables motions tol"

@@ -118,8 +118,8 @@ def describe_range(parameter: Parameter) -> str:
 def _megabytes(part: Part) -> float:
     solver, arrays = part.solver, []
     if isinstance(solver, BlockModes):
-        arrays = [solver.interface.modes, solver.data.modes]
-    elif isinstance(solver, CollocatedModes):
+        return (solver.interface.nbytes + solver.data.nbytes) / 1e6
+    if isinstance(solver, CollocatedModes):
         arrays = [solver.space, *solver.tables, *solver.active_tables]
     elif isinstance(solver, PortModes):
         arrays = [solver.with_spares.operator.vectors.data, *(r.modes for r in solver.regions)]

@@ -206,6 +206,14 @@ def _expansion(r: Any) -> None:
     _need(0 <= r.working <= len(r.galerkin), "working")
 
 
+def _compact_expansion(r: Any) -> None:
+    free, columns = r.centre.system.shape
+    _shape(r.vectors, "vectors", None, free)
+    _shape(r.weights, "weights", len(r.galerkin), columns, len(r.vectors))
+    _shape(r.amplitudes, "amplitudes", len(r.galerkin) + 1)
+    _need(0 <= r.working <= len(r.galerkin), "working")
+
+
 def _block_modes(r: Any) -> None:
     dofs, terms = r.dofs, len(r.operator)
     _need(r.operator.arity == r.load.arity == len(dofs.parameters) and r.tol > 0, "operator")
@@ -213,7 +221,10 @@ def _block_modes(r: Any) -> None:
         ("interface", r.interface, 1, len(dofs.interface), terms),
         ("data", r.data, 0, 1, len(r.load)),
     ):
-        _shape(basis.modes, field, len(basis.galerkin) + fixed, columns, len(dofs.free))
+        if hasattr(basis, "modes"):
+            _shape(basis.modes, field, len(basis.galerkin) + fixed, columns, len(dofs.free))
+        else:
+            _need(basis.centre.system.dofs is dofs, field)
         _need((len(basis.galerkin.matrices), len(basis.galerkin.loads)) == (terms, loads), field)
 
 
@@ -301,11 +312,15 @@ def _structure(r: Any) -> None:
     _indices(links.target, "target", count)
     _indices(links.source, "source", count, len(links.target))
     _indices(links.kind, "kind", len(links.restrictions), len(links.target))
-    ends = np.column_stack([links.kind, layout.part[links.target], layout.part[links.source]])
-    for kind, taker, giver in np.unique(ends, axis=0):
+    own = links.target == links.source
+    ends = np.column_stack([links.kind, layout.part[links.target], layout.part[links.source], own])
+    for kind, taker, giver, free in np.unique(ends, axis=0):
         positions, weights = links.restrictions[kind].positions, links.restrictions[kind].weights
         _distinct(positions, "positions", len(r.parts[taker].solver.dofs.interface))
-        _need(weights.shape == (len(positions), r.parts[giver].solver.dofs.size), "weights")
+        part = r.parts[giver]
+        _need(not free or part.body.equations is not None, "links")
+        readable = part.readable if free else part.solver.dofs.size
+        _need(weights.shape == (len(positions), readable), "weights")
     # Each interface dof is fixed, or has one neighbour.
     taken = np.array([len(each.positions) for each in links.restrictions], int)[links.kind]
     served = np.bincount(links.target, taken, count) + np.bincount(
@@ -352,6 +367,7 @@ _CHECKS: dict[str, Callable[[Any], None]] = {
     "SeparatedSystem": _system,
     "Galerkin": _galerkin,
     "Expansion": _expansion,
+    "CompactExpansion": _compact_expansion,
     "BlockModes": _block_modes,
     "CollocatedModes": _collocated_modes,
     "RegionModes": _region_modes,

@@ -37,6 +37,13 @@ class View(Protocol):
         """``cotangent . d evaluate(traces) / d mu``, shape ``(n, P)``."""
 
 
+class ProjectableView(View, Protocol):
+    """A view whose maps are a short sum of fixed matrices, as those of block PGD are."""
+
+    def projected(self, left: Array, right: Array) -> "ProjectableView":
+        """The view of the functionals ``left @ these``, for the interface values ``right @ x``."""
+
+
 class LocalSolver(Protocol):
     """Solves a part's problem for any parameter values and interface values."""
 

@@ -1,4 +1,4 @@
-"""Three ways to apply the maps of many placements at once. See ``Response``."""
+"""Ways to apply the maps of many placements at once. See ``Response``."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ..base.arrays import Array, Sparse
 _CHUNK = 512
 
 
-class _Affine:
+class Affine:
     """A linear map, plus ``data``: the functionals for zero interface values, or ``None``."""
 
     def __init__(self, data: Array | None) -> None:
@@ -26,7 +26,7 @@ class _Affine:
             out += self.data
 
 
-class Stacked(_Affine):
+class Stacked(Affine):
     """An explicit ``(r, c)`` matrix for each placement, or one for all: best for a few."""
 
     def __init__(self, matrices: Array, data: Array | None) -> None:
@@ -44,7 +44,7 @@ class Stacked(_Affine):
         return np.matmul(cotangent[:, None, :], self.matrices)[:, 0]
 
 
-class Unfolded(_Affine):
+class Unfolded(Affine):
     """``T_p = free sum_m phi_pm modes[m]^T + direct``, never formed: best for one use."""
 
     def __init__(
@@ -63,7 +63,26 @@ class Unfolded(_Affine):
         return np.einsum("mcn,nm->nc", by_mode, self.phi) + cotangent @ self.direct
 
 
-class Factored(_Affine):
+class Summed(Affine):
+    """``T_p = sum_m phi_pm modes[m]``, never formed, for small ``(M, r, c)`` modes."""
+
+    def __init__(self, modes: Array, phi: Array, data: Array | None) -> None:
+        super().__init__(data)
+        self.modes, self.phi = modes, phi
+
+    def apply(self, change: Array, out: Array) -> None:
+        count, rows, columns = self.modes.shape
+        flat = self.modes.reshape(count * rows, columns)
+        for start in range(0, len(change), _CHUNK):
+            some = slice(start, start + _CHUNK)
+            by_mode = change[some].dot(flat.T).reshape(len(out[some]), count, rows)
+            np.matmul(self.phi[some, None], by_mode, out=out[some, None])
+
+    def apply_transpose(self, cotangent: Array) -> Array:
+        return np.einsum("mnc,nm->nc", cotangent @ self.modes, self.phi)
+
+
+class Factored(Affine):
     """``T_p = fixed + left middle diag(weights_p) right``: matrix products for all placements.
 
     Args:

@@ -282,6 +282,14 @@ class Equations:
         return self.cut("whole", dofs, dofs[~self.constrained], every)[0]
 
     @cached_property
+    def matrix(self) -> SeparatedMatrix:
+        """The operator, on all rows and columns."""
+        pattern = self.pattern
+        return SeparatedMatrix(
+            pattern.indptr, pattern.indices, pattern.shape[1], self.operator.vectors
+        )
+
+    @cached_property
     def _numbered(self) -> Sparse:
         pattern = self.pattern
         numbers = np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype)

@@ -1,21 +1,27 @@
 """The online phase: from parameter values to the coupled solution, its outputs and its error."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, largest
+from ..base.arrays import Array, join, largest
 from ..base.parallel import Comm, lasting, together
-from ..base.petsc import MPI, Options
+from ..base.petsc import MPI, Options, options_for
 from ..interface.distribution import Distribution
+from ..interface.krylov import PREFIX, is_preconditioned
 from ..interface.ports import PortSolver
+from ..interface.protocol import Coupling, InterfaceSolution
+from ..interface.reduced.calibration import reduced_solver
+from ..interface.reduced.solver import ReducedSolver
+from ..interface.reduced.traces import WholeTraces
 from ..interface.schwarz import SchwarzOperator
-from ..interface.solver import InterfaceSolution, SchwarzSolver
+from ..interface.solver import SchwarzSolver
 from ..pgd.ports.modes import PortModes
 from ..results import moving
-from ..results.fields import Coupled, FieldMap, Origin
+from ..results.coupled import ByModes, ByTraces, Coupled
+from ..results.fields import FieldMap, Origin
 from ..results.outputs import OutputMap, OutputNames
 from ..structure.structure import Structure
 
@@ -24,11 +30,19 @@ _ROUGHLY = 1e-3  # the tolerance of GMRES for a correction that is only to be me
 
 
 class Result(NamedTuple):
-    """One solve: this rank's share, the whole of it, and the outputs but those at moving points."""
+    """One solve.
+
+    Attributes:
+        solved: This rank's share of it.
+        coupled: The whole of it.
+        outputs: The linear outputs.
+        solver: That of overlapping parts.
+    """
 
     solved: InterfaceSolution
     coupled: Coupled
     outputs: Array
+    solver: Coupling | None = None
 
 
 class Online:
@@ -45,36 +59,49 @@ class Online:
         trained = isinstance(structure.parts[0].solver, PortModes)
         self.has_ports = trained and structure.regions is not None
         self._like: SchwarzSolver | None = None
+        self._output_maps: dict[Coupling, OutputMap] = {}
 
     def solve(self, values: Array, options: Options | None) -> Result:
         """Couple the surrogates at these parameter values. Collective."""
+        options = options_for(PREFIX, options)
         if self.has_ports:
             with together(self.comm):
                 solved, outputs = self.ports.solve(values, options)
-            return Result(solved, Coupled(values, solved.traces, None, solved.states[0]), outputs)
-        # 1. Evaluate the local surrogates' parametric modes, which gives the interface system.
-        system = self.schwarz.system_at(values)
-        # 2. Solve it for the interface values Lambda, by GMRES.
-        solved = self.schwarz.solve(system, options)
-        # 3. The local solutions follow from Lambda. Only the outputs' rows of them are formed now.
-        return Result(solved, self._gathered(solved), self.output_map.evaluate(solved))
+            return Result(solved, ByModes(values, solved.states[0]), outputs)
 
-    def outputs(self, result: Result) -> Array:
-        """All outputs."""
+        solver: Coupling
+        if is_preconditioned(options) and self.reduced is not None:
+            # Steps 1 and 2 below, on a few modes of each interface.
+            solver, solved = self.reduced, self.reduced.solve(values[None], options)
+            amplitudes = self.reduced.all_amplitudes(solved)
+            coupled = self.of_amplitudes(values, amplitudes)
+        else:
+            # 1. Evaluate the local surrogates' parametric modes, which gives the interface system.
+            solver, system = self.schwarz, self.schwarz.system_at(values)
+            # 2. Solve it for the interface values Lambda, by GMRES.
+            solved = self.schwarz.solve(system, options)
+            coupled = self._gathered(solved)
+        # 3. The local solutions follow from Lambda. Only the outputs' rows of them are formed now.
+        return Result(solved, coupled, self.output_map(solver).evaluate(solved)[0], solver)
+
+    def outputs(self, coupled: Coupled, linear: Array) -> Array:
+        """All outputs, given the linear ones."""
         if self.output_names.moving:
-            moving.fill_in(result.outputs, self.output_names, self.field_map, result.coupled)
-        return result.outputs
+            moving.fill_in(linear, self.output_names, self.field_map, coupled)
+        return linear
 
     def gradient(self, result: Result, output: int) -> Array:
         """The derivatives of an output, from one adjoint solve. Collective."""
         if self.has_ports and self.comm.size > 1:
             with together(self.comm):
                 return self.alone.gradient(result, output)
-        if output not in self.output_names.moving:
-            return self.output_map.gradient(result.solved, output)
-        point, component = self.output_names.moving[output]
-        maps = self.output_map, self.field_map
-        return moving.gradient(point, component, *maps, result.solved, result.coupled)
+        if output in self.output_names.moving:
+            point, component = self.output_names.moving[output]
+            maps = self.output_map(self.schwarz), self.field_map
+            return moving.gradient(point, component, *maps, self._unreduced(result), result.coupled)
+        if result.solver is None:
+            return self.ports.gradients_of(result.solved.states[0], output)[0]
+        return self.output_map(result.solver).gradient(result.solved, output)[0]
 
     def error(self, result: Result, often: bool = True) -> float:
         """How far the spare modes, coupled anew, move the field. Collective.
@@ -85,7 +112,7 @@ class Online:
         if self.has_ports and self.comm.size > 1:
             with together(self.comm):
                 return self.alone.error(result, often)
-        refined, solved = self._refined, result.solved
+        refined, solved = self._refined, self._unreduced(result)
         system = refined.schwarz.system_at(solved.values)
         better = refined._gathered(refined.schwarz.solve(system, {}, solved.traces, _ROUGHLY))
         difference = size = 0.0
@@ -120,8 +147,17 @@ class Online:
 
     @cached_property
     def schwarz(self) -> SchwarzSolver:
-        distribution = Distribution(self.structure, self.comm)
-        return SchwarzSolver(SchwarzOperator(self.structure, distribution), self._like)
+        """The solver of the paper's system, with an unknown for each interface dof."""
+        return SchwarzSolver(SchwarzOperator(self.structure, self._distribution), self._like)
+
+    @cached_property
+    def reduced(self) -> ReducedSolver | None:
+        """That of the same system on reduced ports, if the parts allow it and it pays."""
+        return reduced_solver(self._distribution)
+
+    @cached_property
+    def _distribution(self) -> Distribution:
+        return Distribution(self.structure, self.comm)
 
     @cached_property
     def ports(self) -> PortSolver:
@@ -133,9 +169,10 @@ class Online:
     def output_names(self) -> OutputNames:
         return OutputNames(self.structure)
 
-    @cached_property
-    def output_map(self) -> OutputMap:
-        return OutputMap(self.schwarz, self.output_names)
+    def output_map(self, solver: Coupling) -> OutputMap:
+        if solver not in self._output_maps:
+            self._output_maps[solver] = OutputMap(solver, self.output_names)
+        return self._output_maps[solver]
 
     @cached_property
     def field_map(self) -> FieldMap:
@@ -156,9 +193,24 @@ class Online:
         refined._like = self.schwarz
         return refined
 
+    def of_amplitudes(self, values: Array, amplitudes: Array) -> Coupled:
+        """The solution that has these amplitudes on all reduced ports."""
+        assert self.reduced is not None
+        traces = WholeTraces(self.reduced.projection, values, amplitudes)
+        return ByTraces(values, self.structure, traces)
+
     def _gathered(self, solved: InterfaceSolution) -> Coupled:
-        distribution = self.schwarz.operator.distribution
-        return Coupled(solved.values, distribution.gather(solved.traces), distribution)
+        whole = self._distribution.gather(solved.traces)
+        return ByTraces(solved.values, self.structure, partial(self._distribution.traces, whole))
+
+    def _unreduced(self, result: Result) -> InterfaceSolution:
+        """The same solution, as one of the paper's system."""
+        coupled = result.coupled
+        if not isinstance(result.solver, ReducedSolver) or not isinstance(coupled, ByTraces):
+            return result.solved
+        traces = join((coupled.traces(group.members) for group in self.schwarz.groups), float)
+        states = self.schwarz.system_at(coupled.values).states
+        return InterfaceSolution(coupled.values, traces, result.solved.iterations, states)
 
 
 def _on_one_rank(structure: Structure) -> Online:

@@ -7,6 +7,7 @@ from ..base.errors import ConvergenceError
 from ..base.parallel import summed
 from ..local.full_order import FullOrder
 from ..local.vanishing import LoadSizes
+from ..results.coupled import ByTraces, Coupled
 from ..structure.part import Part
 from ..structure.structure import Structure
 from .online import Online
@@ -24,7 +25,7 @@ def worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
     for point in points:
         result = online.solve(point, {})
         errors.append(online.error(result, often=False))
-        sizes.append(largest(result.coupled.traces))
+        sizes.append(_largest_trace(result.coupled))
         responses.append(_response(online, point))
     if min(responses) < 0 < max(responses):
         _require_no_pole(online, points[np.argmin(responses)], points[np.argmax(responses)])
@@ -32,6 +33,11 @@ def worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
         if sizes[i] <= 1e-3 * max(sizes):
             errors[i] *= _load_left(untrained, points[i], online.structure.tol / 10)
     return max(errors), points[np.argmax(errors)]
+
+
+def _largest_trace(coupled: Coupled) -> float:
+    assert isinstance(coupled, ByTraces)
+    return max(largest(coupled.traces(members)) for members in coupled.structure.members)
 
 
 def _load_left(structure: Structure, point: Array, tol: float) -> float:

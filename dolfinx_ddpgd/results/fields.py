@@ -1,7 +1,6 @@
 """Building the field from the interface values: at points, on a mesh, or part by part."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,25 +10,10 @@ from ..base.arrays import Array, Sparse, grouped, join, selection, unroll
 from ..geometry.boxes import Boxes
 from ..geometry.grid import Grid, format_point
 from ..geometry.rigid import field_rotation
-from ..interface.distribution import Distribution
-from ..local.protocol import View
-from ..pgd.ports.modes import State
 from ..structure.neighbours import placed_boxes
 from ..structure.overlaps import hidden_cells
 from ..structure.structure import Structure
-
-
-@dataclass(frozen=True, eq=False)
-class Coupled:
-    """A solution: the parameter values, and the whole interface vector in its distribution.
-
-    A model with ports has no such vector, but the ``state`` of its one part.
-    """
-
-    values: Array
-    traces: Array
-    distribution: Distribution | None
-    state: State | None = None
+from .coupled import Coupled, Functionals
 
 
 class Origin(NamedTuple):
@@ -66,11 +50,11 @@ class Probe:
             members, member = np.unique(entries.placement[at], return_inverse=True)
             dofs = np.flatnonzero(np.bincount(entries.dof[at]))
             if len(dofs) > solver.dofs.size // 2:
-                dofs, view = np.arange(solver.dofs.size), field_map.whole_view(index, often=True)
+                dofs, read = np.arange(solver.dofs.size), field_map.all_dofs(index, often=True)
             else:
-                view = solver.view(selection(dofs, solver.dofs.size), len(members))
+                read = Functionals(solver, selection(dofs, solver.dofs.size), len(members))
             columns[at] = size + member * len(dofs) + dofs.searchsorted(entries.dof[at])
-            self._blocks.append((members, view, slice(size, size + len(members) * len(dofs))))
+            self._blocks.append((members, read, slice(size, size + len(members) * len(dofs))))
             size += len(members) * len(dofs)
         self._matrix = Sparse((entries.weight, (entries.row, columns)), shape=(count, size))
         picks = (np.diff(self._matrix.indptr) == 1).all() and (self._matrix.data == 1).all()
@@ -78,8 +62,8 @@ class Probe:
 
     def __call__(self, coupled: Coupled) -> Array:
         local = np.empty(self._matrix.shape[1])
-        for members, view, span in self._blocks:
-            self._field_map.evaluate(view, members, coupled, local[span].reshape(len(members), -1))
+        for members, read, span in self._blocks:
+            coupled.evaluate(read, members, local[span].reshape(len(members), -1))
         return self._matrix @ local if self._picked is None else local.take(self._picked)
 
 
@@ -109,35 +93,26 @@ class FieldMap:
             [structure.whole.grid] if structure.whole else [p.body.grid for p in structure.parts]
         )
         self.moves = any(grid.motion is not None for grid in self._grids)
-        self._views: dict[tuple[int, bool], View] = {}
+        self._all_dofs: dict[tuple[int, bool], Functionals] = {}
 
     @property
     def cracked(self) -> bool:
         """Whether the field may have two values at one point."""
         return any(grid.cracked for grid in self._grids)
 
-    def whole_view(self, index: int, often: bool = False) -> View:
-        """A part's view of all its dofs."""
-        if (index, often) not in self._views:
+    def all_dofs(self, index: int, often: bool = False) -> Functionals:
+        """Those of one part."""
+        if (index, often) not in self._all_dofs:
             solver, count = self.structure.parts[index].solver, len(self.structure.members[index])
             every = selection(np.arange(solver.dofs.size), solver.dofs.size)
-            self._views[index, often] = solver.view(every, count, often)
-        return self._views[index, often]
-
-    def evaluate(self, view: View, members: Array, coupled: Coupled, out: Array) -> None:
-        """Write a view's functionals for some placements of its part."""
-        if coupled.distribution is None:
-            view.bind(coupled.state).evaluate(None, out)
-            return
-        solver = self.structure.part_at(members[0]).solver
-        state = solver.state(self.structure.local_values(coupled.values, members))
-        view.bind(state).evaluate(coupled.distribution.traces(coupled.traces, members), out)
+            self._all_dofs[index, often] = Functionals(solver, every, count, often)
+        return self._all_dofs[index, often]
 
     def fields(self, members: Array, coupled: Coupled, often: bool = False) -> Array:
         """The local fields of some placements of one part, ``(n, dofs)``."""
         index = self.structure.layout.part[members[0]]
         out = np.empty((len(members), self.structure.parts[index].solver.dofs.size))
-        self.evaluate(self.whole_view(index, often), members, coupled, out)
+        coupled.evaluate(self.all_dofs(index, often), members, out)
         return out
 
     def owned(self, index: int) -> Array | slice:

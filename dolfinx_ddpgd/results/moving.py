@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..base.arrays import Array
-from ..interface.solver import InterfaceSolution
-from .fields import Coupled, FieldMap
+from ..interface.protocol import InterfaceSolution
+from .coupled import Coupled
+from .fields import FieldMap
 from .outputs import OutputMap, OutputNames
 
 _STEP = 1e-6  # of a range, for the central difference of the mesh's motion
@@ -28,7 +29,7 @@ def gradient(
     """The derivatives of the field's component at a fixed place. Collective."""
     entries = field_map.locate(point[None], coupled.values)
     wanted = entries._replace(weight=entries.weight * (entries.row == component))
-    derivatives = output_map.gradient_of(solved, wanted)
+    derivatives = output_map.gradient_of(solved, wanted)[0]
 
     # The mesh also slides under the point, at fixed nodal values.
     box = field_map.structure.box

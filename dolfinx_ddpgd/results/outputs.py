@@ -1,6 +1,5 @@
 """A model's outputs, and their gradients by one adjoint solve."""
 
-import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,8 +9,9 @@ import scipy.sparse
 from ..base.arrays import Array, Sparse, blocks, from_entries, selection
 from ..base.parallel import summed
 from ..geometry.rigid import field_rotation
-from ..interface.solver import InterfaceSolution, SchwarzSolver
+from ..interface.protocol import Coupling, InterfaceSolution
 from ..local.protocol import View
+from ..parameters import listed
 from ..structure.part import Outputs
 from ..structure.structure import Structure
 from .fields import Entries
@@ -42,9 +42,19 @@ class OutputNames:
             )
 
     @property
-    def labels(self) -> list[str]:
-        """The names for the head of a column."""
-        return self.names
+    def all_linear(self) -> bool:
+        """Whether every output is a fixed functional of the field."""
+        return not self.moving
+
+    def is_linear(self, output: int) -> bool:
+        """Whether this one is."""
+        return output not in self.moving
+
+    def number(self, name: str) -> int:
+        """That of an output that a caller names."""
+        if name not in self.names:
+            raise ValueError(f'unknown output "{name}"; the model has {listed(self.names)}')
+        return self.names.index(name)
 
     def _add(self, prefix: str, outputs: Outputs, points: Array) -> None:
         for i in np.flatnonzero(outputs.moving):
@@ -78,61 +88,66 @@ class _Derivative(NamedTuple):
 
 
 class OutputMap:
-    """Evaluates the outputs on a solver's ranks. Every call is collective."""
+    """Evaluates the outputs on a solver's ranks. Every call is collective.
 
-    def __init__(self, solver: SchwarzSolver, output_names: OutputNames) -> None:
-        self._solver, self._operator = solver, solver.operator
-        self._comm, self._count = solver.operator.distribution.comm, len(output_names.names)
+    Results have a row for each sample of the solver's batch.
+    """
+
+    def __init__(self, solver: Coupling, output_names: OutputNames) -> None:
+        self._solver, self._count = solver, len(output_names.names)
         self._shares = []
-        structure, groups = solver.operator.structure, solver.operator.groups
-        for g, group in enumerate(groups):
-            outputs = structure.parts[group.part].body.outputs
-            if not len(outputs.terms):
-                continue
-            # A form is in the part's own axes; the components at a point turn with it.
-            turn = field_rotation(structure.layout.rotation[group.members], structure.components)
-            first = output_names.first[group.members]
-            rows, columns, weights = [], [], []
-            for t, owner in enumerate(outputs.owner):
-                component = outputs.components[owner]
-                for i in range(structure.components if component >= 0 else 1):
-                    rows.append(first + owner + (i - component if component >= 0 else 0))
-                    columns.append(np.arange(len(first)) * len(outputs.owner) + t)
-                    weights.append(turn[:, i, component] if component >= 0 else np.ones(len(first)))
-            matrix = from_entries(
-                rows, columns, weights, (self._count, len(first) * len(outputs.owner))
-            )
-            view = self._operator.solvers[g].view(outputs.terms.vectors, len(first))
-            self._shares.append(_Share(g, outputs, view, matrix))
-        matrices = [share.matrix for share in self._shares]
-        self._matrix = scipy.sparse.hstack([Sparse((self._count, 0)), *matrices], "csr")
+        for g, group in enumerate(solver.groups):
+            outputs = solver.structure.parts[group.part].body.outputs
+            if len(outputs.terms):
+                sample = np.arange(len(group.members)) % solver.copies
+                first = output_names.first[group.members] + self._count * sample
+                matrix = self._summing(outputs, group.members, first)
+                self._shares.append(
+                    _Share(g, outputs, solver.view(g, outputs.terms.vectors), matrix)
+                )
+        empty = Sparse((solver.copies * self._count, 0))
+        self._matrix = scipy.sparse.hstack([empty, *(s.matrix for s in self._shares)], "csr")
         self._terms = np.zeros(self._matrix.shape[1])
-        shapes = [(len(groups[s.group].members), len(s.outputs.owner)) for s in self._shares]
+        shapes = [(len(solver.groups[s.group].members), len(s.outputs.owner)) for s in self._shares]
         self._blocks = blocks(self._terms, shapes)
 
+    def _summing(self, outputs: Outputs, members: Array, first: Array) -> Sparse:
+        """Takes some placements' terms to the outputs, of which theirs start at ``first``."""
+        structure, count = self._solver.structure, len(outputs.owner)
+        # A form is in the part's own axes; the components of a vector turn with it.
+        turn = field_rotation(structure.layout.rotation[members], structure.components)
+        rows, columns, weights = [], [], []
+        for t, owner in enumerate(outputs.owner):
+            component = outputs.components[owner]
+            for i in range(structure.components if component >= 0 else 1):
+                rows.append(first + owner + (i - component if component >= 0 else 0))
+                columns.append(np.arange(len(first)) * count + t)
+                weights.append(turn[:, i, component] if component >= 0 else np.ones(len(first)))
+        shape = self._solver.copies * self._count, len(first) * count
+        return from_entries(rows, columns, weights, shape)
+
     def evaluate(self, solved: InterfaceSolution) -> Array:
-        """All outputs; those at moving points are left 0."""
-        if not self._count:
-            return np.zeros(0)
+        """The linear outputs. The others are left 0."""
+        if not self._shares and self._solver.comm.size == 1:
+            return np.zeros((self._solver.copies, self._count))
         for share, terms in zip(self._shares, self._blocks, strict=True):
-            state, group = solved.states[share.group], self._operator.groups[share.group]
-            share.view.bind(state).evaluate(group.block(solved.traces), terms)
+            state, inputs = self._solver.local(share.group, solved)
+            share.view.bind(state).evaluate(inputs, terms)
             terms *= share.outputs.terms.coefficients(state.values)
-        return summed(self._comm, self._matrix @ self._terms)
+        total = summed(self._solver.comm, self._matrix @ self._terms)
+        return total.reshape(self._solver.copies, self._count)
 
     def gradient(self, solved: InterfaceSolution, output: int) -> Array:
         """The derivatives of one output by the model's parameters."""
+        wanted = np.zeros((self._solver.copies, self._count))
+        wanted[:, output] = 1
+        by_term = blocks(self._matrix.T @ wanted.ravel(), [block.shape for block in self._blocks])
         seeds, explicit = [], []
-        for share in self._shares:
-            state, group = solved.states[share.group], self._operator.groups[share.group]
-            matrix = share.matrix
-            row = slice(*matrix.indptr[output : output + 2])
-            if row.stop > row.start:
-                seed = np.bincount(matrix.indices[row], matrix.data[row], matrix.shape[1])
-                seed = seed.reshape(len(group.members), -1)
-                coefficients = share.outputs.terms.coefficients
-                terms = np.empty(seed.shape)
-                share.view.bind(state).evaluate(group.block(solved.traces), terms)
+        for share, seed in zip(self._shares, by_term, strict=True):
+            if seed.any():
+                state, inputs = self._solver.local(share.group, solved)
+                coefficients, terms = share.outputs.terms.coefficients, np.empty(seed.shape)
+                share.view.bind(state).evaluate(inputs, terms)
                 seeds.append(_Seed(share.group, share.view, seed * coefficients(state.values)))
                 by_parameter = coefficients.pull_back(state.values, seed * terms)
                 explicit.append(_Derivative(share.group, by_parameter))
@@ -141,13 +156,13 @@ class OutputMap:
     def gradient_of(self, solved: InterfaceSolution, entries: Entries) -> Array:
         """The same for the sum of some fixed entries of the field."""
         seeds = []
-        for g, group in enumerate(self._operator.groups):
+        for g, group in enumerate(self._solver.groups):
             member, entry = np.nonzero(group.members[:, None] == entries.placement)
             if len(entry):
-                solver = self._operator.solvers[g]
+                size = self._solver.structure.parts[group.part].solver.dofs.size
                 seed = np.zeros((len(group.members), len(entry)))
                 seed[member, np.arange(len(entry))] = entries.weight[entry]
-                view = solver.view(selection(entries.dof[entry], solver.dofs.size))
+                view = self._solver.view(g, selection(entries.dof[entry], size))
                 seeds.append(_Seed(g, view, seed))
         return self._adjoint(solved, seeds, [])
 
@@ -155,20 +170,21 @@ class OutputMap:
         self, solved: InterfaceSolution, seeds: list[_Seed], explicit: list[_Derivative]
     ) -> Array:
         """``dJ = dJ/dmu + psi . R du/dmu`` at fixed traces, where ``Sigma^T psi = dJ/dtraces``."""
-        operator = self._operator
-        by_traces = np.zeros(len(solved.traces))
+        solver, structure = self._solver, self._solver.structure
+        by_inputs = []
         for g, view, weights in seeds:
-            response, group = view.bind(solved.states[g]), operator.groups[g]
-            response.evaluate(group.block(solved.traces), np.empty(weights.shape))
-            group.block(by_traces)[:] += response.apply_transpose(weights)
-        psi = self._solver.solve_for(self._solver.system_of(solved), by_traces, transpose=True)
-        coupling = map(_Seed, itertools.count(), operator.views, operator.cotangents(psi))
+            state, inputs = solver.local(g, solved)
+            response = view.bind(state)
+            response.evaluate(inputs, np.empty(weights.shape))  # where Clustered is linearised
+            by_inputs.append((g, response.apply_transpose(weights)))
+        coupling = [_Seed(g, *pair) for g, pair in enumerate(solver.adjoint(solved, by_inputs))]
         derivatives = list(explicit)
         for g, view, weights in [*seeds, *coupling]:
-            traces = operator.groups[g].block(solved.traces)
-            derivatives.append(_Derivative(g, view.sensitivity(solved.states[g], traces, weights)))
+            derivatives.append(_Derivative(g, view.sensitivity(*solver.local(g, solved), weights)))
+
         # A placement's own parameter is one of the model's, or frozen.
-        total = np.zeros(len(solved.values) + len(operator.structure.layout.frozen))
+        arity = len(structure.parameters)
+        total = np.zeros((solver.copies, arity + len(structure.layout.frozen)))
         for g, by_parameter in derivatives:
-            np.add.at(total, operator.slots[g], by_parameter)
-        return summed(self._comm, total[: len(solved.values)])
+            np.add.at(total.ravel(), solver.slots[g], by_parameter)
+        return summed(solver.comm, total[:, :arity])

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..geometry.rigid import field_rotation
-from .fields import Coupled, FieldMap
+from .coupled import Coupled
+from .fields import FieldMap
 
 
 class Patch(NamedTuple):

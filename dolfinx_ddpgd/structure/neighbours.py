@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import cKDTree
 
-from ..base.arrays import Array, Sparse, distinct_rows, grouped, join
+from ..base.arrays import Array, Sparse, distinct_rows, grouped, join, selection
 from ..geometry.boundary import buried, walls
 from ..geometry.boxes import Boxes
 from ..geometry.grid import Grid, format_point
@@ -71,63 +71,117 @@ def meeting_pairs(parts: tuple[Part, ...], layout: Layout, variant: Array) -> Me
     return Meetings(target, source, *distinct_rows(keys))
 
 
-def find_links(parts: tuple[Part, ...], layout: Layout) -> Links:
-    """Give every interface dof that is not fixed to the neighbour that holds it deepest."""
-    variant, free = _variants(parts, layout)
-    target, source, first, pair_kind = meeting_pairs(parts, layout, variant)
+def find_links(parts: tuple[Part, ...], layout: Layout, freed: Array) -> Links:
+    """Give every interface dof to the neighbour that holds it deepest, unless it is fixed or free.
+
+    ``freed`` has rows of (placement, position among its interface dofs).
+    """
+    variant, coupled = _variants(parts, layout, np.vstack([layout.fixed, freed]))
+    neighbours = _neighbours(parts, layout, variant, coupled)
+
+    # The restrictions, and the links that use each. Placements with like surroundings share them.
+    kinds: dict[tuple[int, bytes], int] = {}
+    restrictions: list[Restriction] = []
+    links: list[tuple[Array, Array, int]] = []
+    for members in neighbours.classes():
+        p = members[0]
+        slots = np.flatnonzero(neighbours.kind[p] >= 0)
+        offers = [neighbours.offers[kind] for kind in neighbours.kind[p, slots]]
+        needed = np.flatnonzero(coupled[variant[p]])
+        depths = np.array([offer.depth[needed] for offer in offers]).reshape(
+            len(slots), len(needed)
+        )
+        _require_cover(parts, layout, p, needed, depths, neighbours.source[p])
+        deepest = depths.argmax(axis=0) if len(needed) else needed
+        for slot, taken in grouped(deepest):
+            positions = needed[taken]
+            kind = kinds.setdefault((neighbours.kind[p, slot], positions.tobytes()), len(kinds))
+            if kind == len(restrictions):
+                restrictions.append(Restriction(positions, offers[slot].weights[positions]))
+            links.append((members, neighbours.source[members, slot], kind))
+
+    freeing, left = _variants(parts, layout, freed)
+    for kind, members in grouped(freeing):
+        if not left[kind].all():
+            links.append((members, members, len(restrictions)))
+            restrictions.append(
+                _own_rows(parts[layout.part[members[0]]], np.flatnonzero(~left[kind]))
+            )
+    return Links(
+        join(targets for targets, _, _ in links),
+        join(sources for _, sources, _ in links),
+        join(np.full(len(targets), kind) for targets, _, kind in links),
+        tuple(restrictions),
+    )
+
+
+class _Neighbours(NamedTuple):
+    """A row for each placement, with a slot for each neighbour that has something to offer.
+
+    Attributes:
+        variant: Of each placement.
+        source: Those neighbours.
+        kind: The number of each one's offer, rising along a row; then -1.
+        offers: One for each kind of pair.
+    """
+
+    variant: Array
+    source: Array
+    kind: Array
+    offers: list[_Offer]
+
+    def classes(self) -> list[Array]:
+        """The placements whose surroundings are alike, in the order of their first members."""
+        surroundings = distinct_rows(np.column_stack([self.variant, self.kind]))[1]
+        return sorted((members for _, members in grouped(surroundings)), key=lambda m: m[0])
+
+
+def _neighbours(
+    parts: tuple[Part, ...], layout: Layout, variant: Array, coupled: list[Array]
+) -> _Neighbours:
+    target, source, first, kind = meeting_pairs(parts, layout, variant)
     offers = [
-        _offer(parts, layout, p, q, free[variant[p]], free[variant[q]])
+        _offer(parts, layout, p, q, coupled[variant[p]], coupled[variant[q]])
         for p, q in zip(target[first], source[first], strict=True)
     ]
     _warn_of_buried_walls(parts, layout, target[first], source[first])
     useful = np.array([offer.depth.max(initial=_ABSENT) > _ABSENT for offer in offers], bool)
-    order = np.lexsort((pair_kind, target))
-    order = order[useful[pair_kind[order]]]
-    target, source, pair_kind = target[order], source[order], pair_kind[order]
-
-    # One row for each placement: its variant, then its neighbours' kinds.
-    counts = np.bincount(target, minlength=len(variant))
-    starts = np.cumsum(counts) - counts
-    surroundings = np.full((len(variant), 1 + counts.max()), -1)
-    surroundings[:, 0] = variant
-    surroundings[target, 1 + np.arange(len(target)) - starts[target]] = pair_kind
-    kinds: dict[tuple[int, bytes], int] = {}
-    restrictions: list[Restriction] = []
-    pairs, link_kinds = [], []
-    for _, members in sorted(grouped(distinct_rows(surroundings)[1]), key=lambda c: c[1][0]):
-        p = members[0]
-        around = pair_kind[starts[p] : starts[p] + counts[p]]
-        needed = np.flatnonzero(free[variant[p]])
-        depths = np.array([offers[k].depth[needed] for k in around]).reshape(
-            len(around), len(needed)
-        )
-        _require_cover(parts, layout, p, needed, depths, source[starts[p] :])
-        for slot, taken in grouped(depths.argmax(axis=0) if len(needed) else needed):
-            positions = needed[taken]
-            kind = kinds.setdefault((around[slot], positions.tobytes()), len(kinds))
-            if kind == len(restrictions):
-                restrictions.append(Restriction(positions, offers[around[slot]].weights[positions]))
-            pairs.append(starts[members] + slot)
-            link_kinds.append(np.full(len(members), kind))
-    chosen = join(pairs)
-    return Links(target[chosen], source[chosen], join(link_kinds), tuple(restrictions))
+    order = np.lexsort((kind, target))
+    order = order[useful[kind[order]]]
+    counts = np.bincount(target[order], minlength=len(variant))
+    filled = np.arange(counts.max()) < counts[:, None]
+    sources, kinds = np.full((2, *filled.shape), -1)
+    sources[filled], kinds[filled] = source[order], kind[order]
+    return _Neighbours(variant, sources, kinds, offers)
 
 
-def _variants(parts: tuple[Part, ...], layout: Layout) -> tuple[Array, list[Array]]:
-    """Number the combinations of a part and its fixed dofs; for each, the dofs left free."""
-    free = [np.ones(len(part.interface_nodes), bool) for part in parts]
+def _own_rows(part: Part, positions: Array) -> Restriction:
+    """``u - (A u - b) / diag(A)`` at some interface dofs, which is u just where their rows hold."""
+    dofs, equations = part.solver.dofs, part.body.equations
+    assert equations is not None
+    rows = dofs.interface[positions]
+    centre = equations.matrix.at(equations.operator.coefficients(dofs.box.centre)[0])
+    sizes = abs(centre[rows]).max(axis=1).toarray().ravel()  # a diagonal entry could be zero
+    steps = scipy.sparse.diags(1 / np.where(sizes > 0, sizes, 1.0))
+    residuals = selection(dofs.size + positions, part.readable)
+    return Restriction(positions, Sparse(selection(rows, part.readable) - steps @ residuals))
+
+
+def _variants(parts: tuple[Part, ...], layout: Layout, taken: Array) -> tuple[Array, list[Array]]:
+    """Number the combinations of a part and its ``taken`` dofs; for each, the dofs left."""
+    left = [np.ones(len(part.interface_nodes), bool) for part in parts]
     variant = layout.part.copy()
     known: dict[tuple[int, bytes], int] = {}
-    for p, rows in grouped(layout.fixed[:, 0]):
-        positions = layout.fixed[rows, 1]
-        variant[p] = known.setdefault((layout.part[p], positions.tobytes()), len(free))
-        if variant[p] == len(free):
-            free.append(~np.isin(np.arange(len(free[layout.part[p]])), positions))
-    return variant, free
+    for p, rows in grouped(taken[:, 0]):
+        positions = np.sort(taken[rows, 1])
+        variant[p] = known.setdefault((layout.part[p], positions.tobytes()), len(left))
+        if variant[p] == len(left):
+            left.append(~np.isin(np.arange(len(left[layout.part[p]])), positions))
+    return variant, left
 
 
 def _offer(
-    parts: tuple[Part, ...], layout: Layout, p: int, q: int, p_free: Array, q_free: Array
+    parts: tuple[Part, ...], layout: Layout, p: int, q: int, p_coupled: Array, q_coupled: Array
 ) -> _Offer:
     taker, giver = parts[layout.part[p]], parts[layout.part[q]]
     grid, components = giver.body.grid, giver.body.grid.components
@@ -140,7 +194,7 @@ def _offer(
         found[interface] |= (
             np.isfinite(outside[interface]) if 2 * inside.sum() >= len(interface) else inside
         )
-    found &= p_free
+    found &= p_coupled
 
     # The dof's own direction, in the giver's axes.
     turn = field_rotation(layout.rotation[p].T @ layout.rotation[q], components)
@@ -150,10 +204,10 @@ def _offer(
     weights.eliminate_zeros()
 
     depth = np.where(found, 1.0 * grid.extent, _ABSENT)
-    if found.any() and q_free.any():
-        depth[found] = cKDTree(giver.interface_points[q_free]).query(points[found])[0]
+    if found.any() and q_coupled.any():
+        depth[found] = cKDTree(giver.interface_points[q_coupled]).query(points[found])[0]
         own = np.ones(len(grid.nodes))
-        own[giver.interface_nodes[q_free]] = 0
+        own[giver.interface_nodes[q_coupled]] = 0
         depth[found & (abs(nodal) @ own < 1e-6)] = _TOUCHING
     if found.any() and len(grid.cell_nodes) and len(taker.body.grid.cell_nodes):
         inwards = in_giver(_just_inside(taker.body.grid, taker.interface_nodes[found]))
@@ -181,7 +235,7 @@ def _warn_of_buried_walls(
                 f"{format_point(layout.place(p, inside[:1])[0].round(12))} lies inside "
                 f'"{layout.names[q]}", but is no interface, so it acts as a wall; unless that is '
                 "meant, list its facets in interfaces=",
-                stacklevel=4,
+                stacklevel=5,
             )
             return
 
@@ -225,5 +279,6 @@ def _require_cover(
             "parts touch but do not overlap; extend one into the other by at least one cell"
         )
     raise ValueError(
-        f'{start} lies in no other part; overlap a neighbour or pass fixed={{"{interface}": ...}}'
+        f'{start} lies in no other part; overlap a neighbour, or pass fixed={{"{interface}": ...}} '
+        f'or free=["{interface}"]'
     )

@@ -8,7 +8,6 @@ import numpy as np
 from ..base.arrays import Array, distinct_rows, grouped, join, largest, unroll
 from ..geometry.grid import Grid, format_point
 from ..geometry.rigid import field_rotation
-from ..separated.matrix import SeparatedMatrix
 from ..separated.separated import Separated
 from .neighbours import between, meeting_pairs, placing_noise
 from .part import Part
@@ -110,10 +109,8 @@ def _nodal_diagonal(part: Part) -> Separated:
     """The matrix's diagonal, summed over each node's components, so that no rotation changes it."""
     equations, components = part.body.equations, part.body.grid.components
     assert equations is not None
-    pattern, operator = equations.pattern, equations.operator
-    terms = SeparatedMatrix(pattern.indptr, pattern.indices, pattern.shape[1], operator.vectors)
-    by_component = [terms.diagonals[:, c::components] for c in range(components)]
-    return Separated(operator.coefficients, sum(by_component[1:], by_component[0]))
+    by_component = [equations.matrix.diagonals[:, c::components] for c in range(components)]
+    return Separated(equations.operator.coefficients, sum(by_component[1:], by_component[0]))
 
 
 def _load(

@@ -10,7 +10,8 @@ from ..base.arrays import Array, Sparse, checksum, equal_supports, grouped
 from ..geometry.grid import Grid
 from ..geometry.rigid import rigid_motions
 from ..local.full_order import FullOrder
-from ..local.protocol import LocalSolver, Report
+from ..local.protocol import LocalSolver, Report, View
+from ..local.residuals import view_with_residuals
 from ..local.system import Equations, SeparatedSystem
 from ..separated.separated import Separated
 
@@ -168,6 +169,28 @@ class Part:
     def interface_points(self) -> Array:
         """The coordinates of each interface dof."""
         return self.body.grid.nodes[self.interface_nodes]
+
+    @property
+    def has_data(self) -> bool:
+        """Whether it has loads or boundary values."""
+        equations = self.body.equations
+        loaded = self.report is None or self.report.data_problems > 0
+        return (
+            loaded or len(self.solver.dofs.dirichlet) > 0 or bool(equations and len(equations.load))
+        )
+
+    @property
+    def readable(self) -> int:
+        """How many values a restriction can read: the dofs, then each interface dof's residual."""
+        return self.solver.dofs.size + len(self.solver.dofs.interface)
+
+    def coupling_view(self, rows: Sparse, count: int = 1) -> View:
+        """The view of some functionals of those values, for ``count`` placements."""
+        size = self.solver.dofs.size
+        if rows.indices.max(initial=0) < size:
+            return self.solver.view(rows[:, :size], count)
+        assert self.body.equations is not None
+        return view_with_residuals(self.solver, self.body.equations, rows, count)
 
     def without_outputs(self) -> "Part":
         """The same part with no outputs."""

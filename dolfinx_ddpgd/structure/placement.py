@@ -1,6 +1,6 @@
 """Placing parts, and turning a list of placements into a layout."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +25,7 @@ class Placement:
     _bindings: tuple[str | float, ...]
     _fixed: Array
     _fixed_values: Array
+    _free: Array
 
     def __repr__(self) -> str:
         name = self.name or self._part.solver.dofs.name
@@ -39,6 +40,7 @@ def place(
     translate: Any = None,
     parameters: Mapping[str, str | float] | None = None,
     fixed: Mapping[str, Any] | None = None,
+    free: Any = None,
 ) -> Placement:
     """Check a caller's arguments to ``place``."""
     if name is not None and not isinstance(name, str):
@@ -51,9 +53,34 @@ def place(
     centre = read_vector(about, dim, f"{who}: about")
     shift = centre - rotation @ centre + read_vector(translate, dim, f"{who}: translate")
     bindings = _bindings(part, parameters or {}, who)
+    held = _fixed(part, fixed, rotation, shift, who)
     return Placement(
-        part, name, rotation, shift, bindings, *_fixed(part, fixed, rotation, shift, who)
+        part, name, rotation, shift, bindings, *held, _free(part, free, fixed or {}, who)
     )
+
+
+def _free(part: Part, given: Any, fixed: Mapping[str, Any], who: str) -> Array:
+    """The interface dofs that are left free. One that another interface holds too is not."""
+    if given is None:
+        return np.zeros(0, np.int64)
+    if not isinstance(given, Iterable):
+        raise TypeError(f"{who}: free must be a list of interfaces' names, not {given!r}")
+    body, names = part.body, [given] if isinstance(given, str) else list(given)
+    if unknown := [name for name in names if name not in body.interface_names]:
+        raise ValueError(
+            f"{who}: free names the unknown interface {listed(unknown)}; "
+            f"it has {listed(body.interface_names)}"
+        )
+    if both := [name for name in names if name in fixed]:
+        raise ValueError(f"{who}: interface {listed(both)} is both fixed and free; choose one")
+    if names and body.equations is None:
+        raise ValueError(
+            f"{who}: free needs the part's equations on its interfaces, which a file of format 1 "
+            "and a part from decompose do not hold; define it as a Subdomain, and train it again"
+        )
+    by_name = list(zip(body.interface_names, body.interfaces, strict=True))
+    freed = join(positions for name, positions in by_name if name in names)
+    return np.setdiff1d(freed, join(positions for name, positions in by_name if name not in names))
 
 
 def _bindings(part: Part, given: Mapping[str, str | float], who: str) -> tuple[str | float, ...]:
@@ -171,6 +198,12 @@ def lay_out(
         join((p._fixed_values for p in placements), float),
     )
     return parameters, tuple(parts), layout
+
+
+def freed_dofs(placements: Sequence[Placement]) -> Array:
+    """Rows of (placement, position among its interface dofs) that are left free."""
+    holder = np.repeat(np.arange(len(placements)), [len(p._free) for p in placements])
+    return np.column_stack([holder, join(p._free for p in placements)])
 
 
 def _names(placements: Sequence[Placement]) -> tuple[str, ...]:

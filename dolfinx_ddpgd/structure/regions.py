@@ -9,7 +9,6 @@ from ..geometry.grid import Grid
 from ..local.checks import check_diagonal
 from ..local.full_order import FullOrder
 from ..local.system import Equations
-from ..separated.matrix import SeparatedMatrix
 from .part import Body, Outputs, Part
 from .structure import Layout, Links, Regions, Structure, WholeMesh
 
@@ -36,10 +35,9 @@ def material_regions(equations: Equations, grid: Grid) -> Array:
     cells, corners = grid.cell_nodes.shape
     if len(operator.coefficients.used) < _MANY_MATERIALS:
         return np.zeros(cells, np.int64)
-    terms = SeparatedMatrix(pattern.indptr, pattern.indices, pattern.shape[1], operator.vectors)
     node_of_dof = selection(np.arange(pattern.shape[0]) // grid.components, len(grid.nodes))
     reads = Sparse(operator.coefficients.dependence.T, dtype=float)
-    at_nodes = (reads @ abs(terms.diagonals) @ node_of_dof).sign()
+    at_nodes = (reads @ abs(equations.matrix.diagonals) @ node_of_dof).sign()
     # A parameter acts in a cell if it acts at all its nodes. A boundary's acts in none.
     acting = Sparse(nodes_of_cells(grid) @ at_nodes.T == corners)
     reach = np.bincount(acting.indices, minlength=acting.shape[1])

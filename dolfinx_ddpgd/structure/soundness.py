@@ -44,6 +44,11 @@ def _require_held(structure: Structure, points: Array) -> None:
     squares, directions = np.linalg.eigh(by_group(reach))
     idle = directions * (squares <= 1e-14 * squares[:, -1:])[:, None]
 
+    own_links = np.flatnonzero(links.target == links.source)
+    freed = [
+        (links.target[own_links[some]], links.restrictions[kind].positions)
+        for kind, some in grouped(links.kind[own_links])
+    ]
     for index, values in enumerate(points):
         held = pinned.copy()
         for part, members in zip(structure.parts, structure.members, strict=True):
@@ -52,6 +57,8 @@ def _require_held(structure: Structure, points: Array) -> None:
             _, sizes, axes = np.linalg.svd(forces, full_matrices=False)
             axes *= (sizes > 1e-14 * (np.abs(theta) @ part.body.stiffness)[:, None])[:, :, None]
             held[members] += axes.transpose(0, 2, 1) @ axes
+        for members, rows in freed:
+            held[members] += _held_by_own_rows(structure, members, rows, values)
         spectrum = np.linalg.eigvalsh(by_group(held) + idle @ idle.transpose(0, 2, 1))
         loose = np.flatnonzero(spectrum[:, 0] <= 1e-14 * spectrum[:, -1])
         if len(loose):
@@ -63,6 +70,23 @@ def _require_held(structure: Structure, points: Array) -> None:
                 "any solution; add a Dirichlet or Robin condition, or fix an interface with "
                 "fixed=. Without any, decompose takes only a load that balances, on a mesh at rest"
             )
+
+
+def _held_by_own_rows(
+    structure: Structure, members: Array, positions: Array, values: Array
+) -> Array:
+    """The projection on the motions that a term on a free interface holds, for each placement."""
+    part = structure.part_at(members[0])
+    grid, equations, dofs = part.body.grid, part.body.equations, part.solver.dofs
+    assert equations is not None
+    motions = rigid_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
+    terms = [term[dofs.interface[positions]] for term in equations.matrix.terms]
+    theta = equations.operator.coefficients(structure.local_values(values, members))
+    forces = np.tensordot(theta, [term @ motions for term in terms], 1)
+    stiffness = np.abs(theta) @ [np.linalg.norm(term.data) for term in terms]
+    _, sizes, axes = np.linalg.svd(forces, full_matrices=False)
+    axes *= (sizes > 1e-14 * stiffness[:, None])[:, :, None]
+    return axes.transpose(0, 2, 1) @ axes
 
 
 def _reach_of_motions(part: Part) -> Array:
@@ -108,7 +132,8 @@ def _require_overlaps_in_place(structure: Structure, values: Array) -> None:
     for kind, members in grouped(links.kind):
         targets, sources = links.target[members], links.source[members]
         taker, giver = structure.part_at(targets[0]), structure.part_at(sources[0])
-        if taker.body.grid.motion is None and giver.body.grid.motion is None:
+        at_rest = taker.body.grid.motion is None and giver.body.grid.motion is None
+        if at_rest or targets[0] == sources[0]:
             continue
         restriction, grid = links.restrictions[kind], giver.body.grid
         # Rows are nodal weights times a unit direction; projecting on that direction recovers them.

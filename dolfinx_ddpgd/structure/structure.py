@@ -61,10 +61,19 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
-    """The paper's R: ``traces[positions]`` of one part are ``weights @ u`` of its neighbour."""
+    """The paper's R: ``traces[positions]`` of one part are ``weights @ u`` of its neighbour.
+
+    A free interface takes its values from its own placement, by a Jacobi step on its own rows of
+    the problem. ``weights`` then has further columns, for the residual at each interface dof.
+    """
 
     positions: Array
     weights: Sparse
+
+    def reading(self, values: Array, readable: int) -> Sparse:
+        """``weights`` on only these sorted ones of the giver's ``readable`` values."""
+        arrays = self.weights.data, self.weights.indices, self.weights.indptr
+        return Sparse(arrays, shape=(len(self.positions), readable))[:, values]
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,13 +40,13 @@ class Condensed:
         """The most by which an error on the core grows in the plain part."""
         return float(np.abs(self.responses[: len(self.border)]).sum(axis=0).max(initial=1.0))
 
-    def expand(self, modes: Array) -> Array:
-        """Modes over all free dofs. The first alone holds what no parameter changes."""
+    def expand(self, modes: Array, with_first: bool) -> Array:
+        """Modes over all free dofs. The first of all alone holds what no parameter changes."""
         order = np.argsort(np.concatenate([self.core, self.plain]))
         whole = np.empty((*modes.shape[:2], len(order)))
         for m, mode in enumerate(modes):
             plain = mode[:, self.border] @ self.responses[: len(self.border)]
-            if m == 0:
+            if m == 0 and with_first:
                 plain += self.responses[len(self.border) :]
             np.hstack([mode, plain]).take(order, axis=1, out=whole[m], mode="clip")
         return whole

@@ -10,8 +10,8 @@ from ...base.errors import ConvergenceError
 from ...base.parallel import Comm, concatenated, summed, together
 from ...local.checks import require_memory
 from ...local.factorisation import Factorisation
+from .basis import ReducedBasis
 from .galerkin import Galerkin
-from .modes import ReducedBasis
 
 # With the spare modes a part is at least this much more accurate, so they can estimate its error.
 _SPARE = 5

@@ -8,40 +8,13 @@ import numpy as np
 
 from ...base.arrays import Array, Sparse, join
 from ...local.protocol import Response
-from ...local.responses import Factored, Stacked, Unfolded
+from ...local.responses import Affine, Factored, Stacked, Summed, Unfolded
 from ...local.system import Dofs
 from ...separated.coefficients import Coefficients
-from .galerkin import Galerkin
+from .basis import CompactBasis, ReducedBasis
 
 _MANY = 24  # from this many placements on, matrix products beat a matrix for each
 _CHEAP_SVD = 5e8
-
-
-@dataclass(frozen=True, eq=False)
-class ReducedBasis:
-    """``X(mu) = sum_m modes[m] phi_m(mu)``.
-
-    Attributes:
-        modes: Shape ``(M, columns, free)``.
-        galerkin: Gives phi. If it has one unknown fewer than there are modes, ``phi_0 = 1``.
-        working: The unknowns that a solve uses. The others serve the error estimate.
-        amplitudes: The largest ``|phi_m|`` that training met.
-    """
-
-    modes: Array
-    galerkin: Galerkin
-    working: int
-    amplitudes: Array
-
-    @cached_property
-    def system(self) -> Galerkin:
-        """The projected system of the working modes."""
-        return self.galerkin.leading(self.working)
-
-    @property
-    def used(self) -> Array:
-        """The working modes."""
-        return self.modes[: self.working + len(self.modes) - len(self.galerkin)]
 
 
 class _State(NamedTuple):
@@ -49,6 +22,11 @@ class _State(NamedTuple):
     theta: Array
     phi: Array  # of the interface modes, the leading 1 included
     data: Array | None  # phi of the data modes, then the coefficients of the boundary values
+
+    def of(self, members: slice) -> "_State":
+        """That of some of the placements."""
+        data = None if self.data is None else self.data[members]
+        return _State(self.values[members], self.theta[members], self.phi[members], data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +45,7 @@ class BlockModes:
     dofs: Dofs
     operator: Coefficients
     load: Coefficients
-    interface: ReducedBasis
+    interface: ReducedBasis | CompactBasis
     data: ReducedBasis
     tol: float
     linear = True
@@ -88,54 +66,37 @@ class BlockModes:
         return _View(self, rows, count, often)
 
     def refined(self) -> "BlockModes":
-        interface, data = (replace(e, working=len(e.galerkin)) for e in (self.interface, self.data))
+        interface = replace(self.interface, working=len(self.interface.galerkin))
+        data = replace(self.data, working=len(self.data.galerkin))
         return replace(self, interface=interface, data=data, tol=self.tol / 100)
 
     def check(self, traces: Array) -> None:
         """Any interface values will do."""
 
 
-def restricted(modes: Array, rows: Sparse) -> Array:
-    """``modes @ rows.T`` along the last axis, touching only the entries that ``rows`` reads."""
-    read = np.unique(rows.indices)
-    flat = modes[..., read].reshape(int(np.prod(modes.shape[:-1])), len(read))
-    return (rows[:, read] @ flat.T).T.reshape(*modes.shape[:-1], rows.shape[0])
+class _Maps:
+    """Some functionals of the modes. See ``ProjectableView``.
 
+    Attributes:
+        modes: Of the interface modes, ``(M, r, c)``.
+        data: Of the data modes and the boundary values, ``(J, r)``.
+    """
 
-class _View:
-    def __init__(self, solver: BlockModes, rows: Sparse, count: int, often: bool) -> None:
-        dofs = solver.dofs
-        self.solver = solver
-        self.free, self.direct = rows[:, dofs.free], rows[:, dofs.interface]
-        boundary = (dofs.dirichlet.vectors @ rows.T).toarray()
-        self.data = np.vstack([restricted(solver.data.used[:, 0], self.free), boundary])
-        # A view of the whole field is applied once a solve, so reading the modes is its cost.
-        # Their factors are smaller, but the SVDs pay only for many uses of a small part.
-        self.whole = rows.shape[0] == dofs.size
-        cheap = solver.interface.used.size * len(dofs.interface) <= _CHEAP_SVD
-        self.factored = count >= _MANY or (often and cheap)
-
-    @cached_property
-    def modes(self) -> Array:
-        """The working modes on these rows, ``(M, r, c)``."""
-        modes = restricted(self.solver.interface.used, self.free).transpose(0, 2, 1).copy()
-        modes[0] += self.direct.toarray()
-        return modes
+    def __init__(self, solver: BlockModes, modes: Array, data: Array) -> None:
+        self.solver, self.modes, self.data = solver, modes, data
 
     @cached_property
     def _flat(self) -> Array:
         return self.modes.reshape(len(self.modes), -1)
 
     def bind(self, state: _State) -> Response:
-        data = None if state.data is None else state.data.dot(self.data)
-        if self.factored:
-            outer, inner, owner, middle = self._factors
-            return Factored(outer, inner, state.phi[:, owner], data, middle)
-        if self.whole:
-            return Unfolded(self.solver.interface.used, state.phi, self.free, self.direct, data)
-        if len(self.modes) == 1:
-            return Stacked(self.modes, data)
-        return Stacked(state.phi.dot(self._flat).reshape(len(state.phi), *self.direct.shape), data)
+        return Summed(self.modes, state.phi, self._loads(state))
+
+    def _loads(self, state: _State) -> Array | None:
+        return None if state.data is None else state.data.dot(self.data)
+
+    def projected(self, left: Array, right: Array) -> "_Maps":
+        return _Maps(self.solver, left @ (self.modes @ right), self.data @ left.T)
 
     def matrices(self, state: _State, members: slice, out: Array) -> None:
         state.phi[members].dot(self._flat, out.reshape(len(out), self._flat.shape[1]))
@@ -154,6 +115,43 @@ class _View:
             total += solver.load.pull_back(values, by_load)
             total += solver.dofs.dirichlet.coefficients.pull_back(values, by_data[:, count:])
         return total + solver.operator.pull_back(values, np.asarray(by_theta))
+
+
+class _View(_Maps):
+    """Functionals of the dofs, applied in the way that suits their number and that of the uses."""
+
+    def __init__(self, solver: BlockModes, rows: Sparse, count: int, often: bool) -> None:
+        dofs = solver.dofs
+        self.solver = solver
+        self.free, self.direct = rows[:, dofs.free], rows[:, dofs.interface]
+        boundary = (dofs.dirichlet.vectors @ rows.T).toarray()
+        self.data = np.vstack([solver.data.on_rows(self.free)[:, 0], boundary])
+        # A view of the whole field is applied once a solve, so reading the modes is its cost.
+        # Their factors are smaller, but the SVDs pay only for many uses of a small part.
+        self.whole = rows.shape[0] == dofs.size
+        flops = (1 + solver.interface.working) * len(dofs.free) * len(dofs.interface) ** 2
+        self.factored = count >= _MANY or (often and flops <= _CHEAP_SVD)
+
+    @cached_property
+    def modes(self) -> Array:  # type: ignore[override]
+        modes = self.solver.interface.on_rows(self.free).transpose(0, 2, 1).copy()
+        modes[0] += self.direct.toarray()
+        return modes
+
+    def bind(self, state: _State) -> Response:
+        data, basis = self._loads(state), self.solver.interface
+        if isinstance(basis, CompactBasis) and (
+            self.whole or 4 * self.free.shape[0] > self.free.shape[1]
+        ):
+            return _OfCompact(basis, state.phi, self.free, self.direct, data)
+        if self.factored:
+            outer, inner, owner, middle = self._factors
+            return Factored(outer, inner, state.phi[:, owner], data, middle)
+        if self.whole and isinstance(basis, ReducedBasis):
+            return Unfolded(basis.used, state.phi, self.free, self.direct, data)
+        if len(self.modes) == 1:
+            return Stacked(self.modes, data)
+        return Stacked(state.phi.dot(self._flat).reshape(len(state.phi), *self.direct.shape), data)
 
     @cached_property
     def _factors(self) -> tuple[Array, Array, Array, Array | None]:
@@ -175,6 +173,29 @@ class _View:
             basis, middle = _truncated((left * reach).T, negligible)
             left, middle = basis.T, middle.T / reach
         return np.vstack([self.modes[0].T, left]), right.T.copy(), owner, middle
+
+
+class _OfCompact(Affine):
+    """Many functionals, read from whole fields, so that the compact modes stay compact."""
+
+    def __init__(
+        self, basis: CompactBasis, phi: Array, free: Sparse, direct: Sparse, data: Array | None
+    ) -> None:
+        super().__init__(data)
+        self.basis, self.phi, self.free, self.direct = basis, phi[:, 1:], free, direct
+        self.weights = basis.weights[: basis.working]
+
+    def apply(self, change: Array, out: Array) -> None:
+        amplitudes = np.einsum("nm,mnk->nk", self.phi, change @ self.weights)
+        field = change @ self.basis.centre.mode
+        field += amplitudes @ self.basis.vectors
+        np.add(self.free @ field.T, self.direct @ change.T, out=out.T)
+
+    def apply_transpose(self, cotangent: Array) -> Array:
+        by_dof = cotangent @ self.free
+        by_mode = self.weights @ (self.basis.vectors @ by_dof.T)
+        first = by_dof @ self.basis.centre.mode.T + cotangent @ self.direct
+        return first + np.einsum("mcn,nm->nc", by_mode, self.phi)
 
 
 def _truncated(matrix: Array, negligible: float) -> tuple[Array, Array]:

@@ -13,15 +13,19 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, Sparse, largest
-from ...base.parallel import Comm, summed, together
+from ...base.parallel import Comm, broadcast, summed, together
 from ...base.petsc import Options
 from ...local.factorisation import Factorisation
 from ...local.protocol import Report
 from ...local.system import SeparatedSystem
 from ...local.vanishing import LoadSizes
-from .condensation import condense
+from .basis import CentreResponse, CompactBasis, ReducedBasis, common_range
+from .condensation import Condensed, condense
 from .greedy import Greedy
-from .modes import BlockModes, ReducedBasis
+from .modes import BlockModes
+
+_LARGE = 3e7  # bytes from which a part's modes are worth compressing
+_COMPRESSION = 0.01  # of the tolerance: so little that the spare modes still show the error
 
 
 def expected_bytes(system: SeparatedSystem) -> float:
@@ -50,9 +54,8 @@ def train_block(
         many = Factorisation(core, options, many=True, watchful=True)
         one = Factorisation(system, options, watchful=True)
     gain = 1.0 if condensed is None else comm.bcast(condensed.gain)
-    interface = _InterfaceProblem(many, comm, bar).train(tol / gain, most)
-    if condensed is not None:
-        interface = replace(interface, modes=condensed.expand(interface.modes))
+    on_core = _InterfaceProblem(many, comm, bar).train(tol / gain, most)
+    interface = _stored(on_core, system, condensed, tol / gain, comm)
     data = _DataProblem(one, comm, bar).train(tol, None)
     coefficients = system.operator.coefficients, system.load.coefficients
     report = Report(
@@ -60,12 +63,37 @@ def train_block(
         int(len(system.load) > 0),
         system.shape[1],
         len(system.dofs.parameters),
-        len(interface.used) + len(data.used),
-        len(interface.modes) + len(data.modes),
+        len(on_core.used) + len(data.used),
+        len(on_core.modes) + len(data.modes),
         tol,
         time.perf_counter() - start,
     )
     return BlockModes(system.dofs, *coefficients, interface, data, tol), report
+
+
+def _stored(
+    basis: ReducedBasis,
+    system: SeparatedSystem,
+    condensed: Condensed | None,
+    tol: float,
+    comm: Comm,
+) -> ReducedBasis | CompactBasis:
+    """The interface modes on all free dofs; compactly, if they are large and of low rank."""
+    large = 8.0 * len(basis.modes) * system.shape[0] * system.shape[1] > _LARGE
+    with together(comm):
+        vectors = common_range(basis, _COMPRESSION * tol) if large and comm.rank == 0 else None
+    if (vectors := broadcast(comm, vectors, 0)) is None:
+        return (
+            basis
+            if condensed is None
+            else replace(basis, modes=condensed.expand(basis.modes, True))
+        )
+    weights, first = basis.modes[1:] @ vectors.T, basis.modes[:1].copy()
+    if condensed is not None:
+        vectors, first = condensed.expand(vectors[None], False)[0], condensed.expand(first, True)
+    centre = CentreResponse(system)
+    vars(centre)["mode"] = first[0]  # it need not be computed again
+    return CompactBasis(centre, weights, vectors, basis.galerkin, basis.working, basis.amplitudes)
 
 
 class _InterfaceProblem(Greedy):

@@ -12,7 +12,8 @@ from ...base.progress import progress_bar
 from ...local.protocol import Response
 from ...local.responses import Factored
 from ...local.system import Dofs, SeparatedSystem
-from ..block.modes import BlockModes, restricted
+from ..block.basis import restricted
+from ..block.modes import BlockModes
 from ..block.training import train_block
 
 

@@ -75,17 +75,26 @@ class PortModes:
         try:
             return self.system.matrix(theta)
         except SingularReducedMatrix:
-            raise SingularError(
-                f"the operator is singular, or no longer positive, at "
-                f"{self.dofs.box.describe(point)}; narrow the ranges, and train again"
-            ) from None
+            raise self._singular(point) from None
 
     def state(self, values: Array) -> State:
-        system = self.system
-        unknowns = system.rhs(system.load.coefficients(values))
-        for p, theta in enumerate(system.operator.coefficients(values)):
-            unknowns[p] = self.matrix(theta, values[p]).solve(unknowns[p])
-        return State(values, unknowns)
+        rhs = self.system.rhs(self.system.load.coefficients(values))
+        return State(values, self.solve_each(values, rhs))
+
+    def solve_each(self, values: Array, rhs: Array, transpose: bool = False) -> Array:
+        """Solve the reduced system at each row of values, for that row of ``rhs``."""
+        solutions = self.system.solve_each(
+            self.system.operator.coefficients(values), rhs, transpose
+        )
+        if np.isnan(solutions).any():
+            raise self._singular(values[np.isnan(solutions).any(axis=1).argmax()])
+        return solutions
+
+    def _singular(self, point: Array) -> SingularError:
+        return SingularError(
+            f"the operator is singular, or no longer positive, at {self.dofs.box.describe(point)}; "
+            "narrow the ranges, and train again"
+        )
 
     def view(self, rows: Sparse, count: int = 1, often: bool = False) -> "_View":
         return _View(self, rows)
@@ -131,14 +140,15 @@ class _View:
             self._picked[np.diff(self._free.indptr) > 0] = self._free.indices
 
     def bind(self, state: State) -> Response:
-        data = np.array([self._of_modes(unknowns) for unknowns in state.unknowns])
+        if self._projected is not None:
+            data = state.unknowns @ self._projected.T
+        else:
+            data = np.array([self._of_field(unknowns) for unknowns in state.unknowns])
         if self._boundary.nnz:
             data += (self._boundary @ self._dirichlet(state.values).T).T
         return Stacked(np.zeros((*data.shape, 0)), data)
 
-    def _of_modes(self, unknowns: Array) -> Array:
-        if self._projected is not None:
-            return self._projected @ unknowns
+    def _of_field(self, unknowns: Array) -> Array:
         solver = self._solver
         field = np.empty(len(solver.order) + 1)
         field[-1] = 0
@@ -151,16 +161,15 @@ class _View:
 
     def sensitivity(self, state: State, traces: Array, cotangent: Array) -> Array:
         system = self._solver.system
-        theta = system.operator.coefficients(state.values)
-        by_theta, by_load = np.zeros(theta.shape), np.zeros((len(theta), len(system.load)))
         if self._projected is not None:
             seeds = cotangent @ self._projected
         else:
             seeds = self._solver.projected(Sparse(cotangent) @ self._free)
-        for p in np.flatnonzero(seeds.any(axis=1)).tolist():
-            adjoint = self._solver.matrix(theta[p], state.values[p]).solve(seeds[p], transpose=True)
-            by_load[p] = system.load_terms @ adjoint
-            by_theta[p] = -system.energies(adjoint, state.unknowns[p])
+        adjoints = self._solver.solve_each(state.values, seeds, transpose=True)
+        by_theta, by_load = (
+            -system.energies(adjoints, state.unknowns),
+            adjoints @ system.load_terms.T,
+        )
         return (
             system.operator.coefficients.pull_back(state.values, by_theta)
             + system.load.coefficients.pull_back(state.values, by_load)

@@ -1,5 +1,6 @@
 """The Galerkin system of the port and interior modes, and its direct solve."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,8 @@ from ...separated.separated import Separated
 
 # LAPACK's banded routines are the faster ones if the band is narrower than this share of the size.
 _NARROW = 0.3
+_SMALL = 2_000_000  # entries of all terms' dense matrices up to which a batch is assembled at once
+_CACHED = 100_000  # entries of the matrices that are assembled at a time
 
 
 class SingularReducedMatrix(ArithmeticError):
@@ -82,12 +85,58 @@ class ReducedSystem:
                 unknowns[i], signs[i] = matrix.solve(unknowns[i]), matrix.sign()
         return unknowns, signs
 
+    def solve_each(self, theta: Array, rhs: Array, transpose: bool = False) -> Array:
+        """The solution for each row of coefficients and of ``rhs``; NaN where there is none."""
+        if theta.shape[1] == 1 and len(rhs) > self.size and (theta > 0).all():
+            unit = self._only_term
+            inverse = [unit.solve(column, transpose) for column in np.eye(self.size)]
+            return rhs @ np.reshape(inverse, (self.size, self.size)) / theta
+        if len(rhs) > 1 and not self.banded and 0 < theta.shape[1] * self.size**2 <= _SMALL:
+            return self._solve_small(theta, rhs, transpose)
+        solutions = np.full(rhs.shape, np.nan)
+        for coefficients, given, solution in zip(theta, rhs, solutions, strict=True):
+            with suppress(SingularReducedMatrix):
+                solution[:] = self.matrix(coefficients).solve(given, transpose)
+        return solutions
+
+    def _solve_small(self, theta: Array, rhs: Array, transpose: bool) -> Array:
+        """One product assembles many matrices, and each then costs one call of LAPACK."""
+        solutions, size = np.array(rhs, order="C"), self.size
+        step = max(_CACHED // size**2, 1)
+        for start in range(0, len(rhs), step):
+            by_columns = (theta[start : start + step] @ self._dense_terms).reshape(-1, size, size)
+            matrices = by_columns if transpose and not self.definite else by_columns.swapaxes(1, 2)
+            for matrix, solution in zip(matrices, solutions[start:], strict=False):
+                # The last arguments say to overwrite both, and that the lower triangle is held.
+                if self.definite:
+                    failed = lapack.dposv(matrix, solution, 1, 1, 1)[-1]
+                else:
+                    failed = lapack.dgesv(matrix, solution, 1, 1)[-1]
+                if failed:
+                    solution[:] = np.nan
+        return solutions
+
+    @cached_property
+    def _dense_terms(self) -> Array:
+        terms = np.zeros((len(self.operator), self.size**2))
+        terms[:, self._storage[1]] = self.operator.vectors.toarray()
+        return terms
+
     def energies(self, test: Array, trial: Array) -> Array:
-        """``test^T (V^T A_q V) trial`` for each q."""
-        products = test[self.rows] * trial[self.columns]
-        if self.definite:
-            products += (self.rows != self.columns) * test[self.columns] * trial[self.rows]
-        return products @ self._entries
+        """``test^T (V^T A_q V) trial`` for each q, and for each row of the two."""
+        energies, step = (
+            np.empty((len(test), len(self.operator))),
+            1 + _CACHED // (len(self.rows) + 1),
+        )
+        for start in range(0, len(test), step):
+            left, right = test[start : start + step], trial[start : start + step]
+            products = left[:, self.rows] * right[:, self.columns]
+            if self.definite:
+                products += (
+                    (self.rows != self.columns) * left[:, self.columns] * right[:, self.rows]
+                )
+            energies[start : start + step] = products @ self._entries
+        return energies
 
     def restricted(self, kept: Array) -> "ReducedSystem":
         """The system of those unknowns alone for which ``kept`` is true."""
