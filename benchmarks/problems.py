@@ -83,9 +83,12 @@ def hooke(strain, young, poisson):
     return young / (1 + poisson) * (strain + volumetric)
 
 
-def package(finer=1.0, layers=20):
+def package(finer=1.0, layers=20, in_time=False):
     """Heat in a chip package: substrate, die, mould, interface layer and spreader."""
-    return demo_package.problem((round(48 * finer), round(48 * finer), layers))
+    problem = demo_package.problem((round(48 * finer), round(48 * finer), layers), in_time=in_time)
+    *others, (_, watts) = problem["parameters"].items()
+    parameters = dict(others) | {Parameter("watts", 1, 100): watts}
+    return problem | {"parameters": parameters, "outputs": {"die": problem["outputs"]["die"]}}
 
 
 def sandwich(finer=1.0):

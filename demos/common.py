@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
+import dolfinx_ddpgd as ddpgd
+
 
 def mesh_from(cell, cells, points, comm=MPI.COMM_SELF, degree=1):
     """A mesh from arrays that every rank passes."""
@@ -99,6 +101,13 @@ def say(*words):
     """Print on one rank."""
     if MPI.COMM_WORLD.rank == 0:
         print(*words, flush=True)
+
+
+def through_a_file(model, name):
+    """Save a model in the folder ``results``, and load it again."""
+    Path("results").mkdir(exist_ok=True)
+    model.save(f"results/{name}.h5")
+    return ddpgd.load(f"results/{name}.h5")
 
 
 def save(figure, name):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 import ufl
-from common import boundary, compare, dirichlet, mesh_from, monolithic, save, say
+from common import boundary, compare, dirichlet, mesh_from, monolithic, save, say, through_a_file
 from dolfinx import fem
 
 import dolfinx_ddpgd as ddpgd
@@ -52,33 +52,32 @@ def problem(size=0.2, comm=MPI.COMM_WORLD):
         return E / (1 + nu) * strain + E * nu / (1 - nu**2) * ufl.tr(strain) * ufl.Identity(2)
 
     outer = boundary(msh, lambda x: np.isclose((x[0] / 3.25) ** 2 + (x[1] / 2.75) ** 2, 1))
-    # The mean of sigma_yy over the one facet of y = 0 that ends at (2, 0) is a linear form.
-    x = msh.geometry.x
-    on_axis = np.unique(np.concatenate(comm.allgather(x[np.isclose(x[:, 1], 0), 0])))
-    tip = boundary(msh, lambda x: np.isclose(x[1], 0) & (x[0] < on_axis[2] + 1e-9))
-    # It is extrapolated to the end by a weight that is exact for a linear stress.
-    width = on_axis[2] - 2
-    weight = (4 - 6 * (ufl.SpatialCoordinate(msh)[0] - 2) / width) / width
+    bcs = [dirichlet(V.sub(i), 0, lambda x, i=i: np.isclose(x[i], 0)) for i in (0, 1)]
     return {
         "a": ufl.inner(stress(u), ufl.grad(v)) * ufl.dx,
         "L": load * ufl.dot(ufl.FacetNormal(msh), v) * outer,
-        "bcs": [dirichlet(V.sub(i), 0, lambda x, i=i: np.isclose(x[i], 0)) for i in (0, 1)],
+        "bcs": bcs,
         "parameters": {
             ddpgd.Parameter("nu", 0.1, 0.45): nu,
-            ddpgd.Parameter("load", 1e6, 2e7): load,
+            ddpgd.Parameter("load", 1e6, 2e7, unit="Pa"): load,
         },
-        "outputs": {"sigma_yy": weight * stress(v)[1, 1] * tip},
-        "parts": 4,
-        "overlap": 2,
+        "fields": {"stress": stress(u)},
+        "outputs": {
+            "sigma_yy": ddpgd.Max("stress", component=(1, 1)),
+            "held": ddpgd.Reaction(bcs[1]),
+        },
     }
 
 
 if __name__ == "__main__":
     le1 = problem()
-    model = ddpgd.decompose(**le1).train(tol=1e-6)
+    model = through_a_file(ddpgd.decompose(**le1).train(tol=1e-6), "le1")
     say(model)
     solution = model.solve({"nu": 0.3, "load": 10e6})
-    say(f"sigma_yy(2, 0) = {solution.outputs['sigma_yy'] / 1e6:.2f} MPa; NAFEMS gives 92.7")
+    sigma_yy = solution.at([[2, 0]], field="stress")[0, 1, 1]
+    say(f"sigma_yy(2, 0) = {sigma_yy / 1e6:.2f} MPa; NAFEMS gives 92.7")
+    say(f"it is largest at {solution.where('sigma_yy')}")
+    say(f"the edge y = 0 carries {-solution.outputs['held'] / 1e6:.4f} MN/m of 32.5")
     full = monolithic(le1["a"], le1["L"], le1["bcs"])
     compare(solution, full)
-    save(solution.plot(), "le1")
+    save(solution.plot(field="stress", component=(1, 1)), "le1")

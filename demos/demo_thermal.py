@@ -45,7 +45,7 @@ def lattice_space(n, comm=MPI.COMM_SELF, finer=1):
     return fem.functionspace(msh, ("Lagrange", 1))
 
 
-def block(name, points=None, sensors=None, finer=1):
+def block(name, points=None, sensors=None, finer=1, in_time=False):
     """One of the four reference blocks."""
     V = lattice_space(1, finer=finer)
     msh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -59,18 +59,23 @@ def block(name, points=None, sensors=None, finer=1):
     conductivity = ddpgd.Parameter(
         "k", 0.05, 10, scale="linear" if points else "log", points=points
     )
+    parameters, load = {conductivity: k}, L
+    if in_time and name == "inlet":  # the flux is then an input
+        parameters[ddpgd.Parameter("flux", 0, 100)] = flux = fem.Constant(msh, 1.0)
+        load = flux * L
     return ddpgd.Subdomain(
         a,
-        L,
+        load,
+        mass=u * v * ufl.dx if in_time else None,
         interfaces={port: facets(msh, side[port]) for port in PORTS[name]},
-        parameters={conductivity: k},
+        parameters=parameters,
         outputs=({"inlet": L} if name == "inlet" else {}) | (sensors or {}),
         name=name,
     )
 
 
-def blocks(finer=1):
-    return {name: block(name, finer=finer) for name in ("cross", "inlet")}
+def blocks(finer=1, in_time=False):
+    return {name: block(name, finer=finer, in_time=in_time) for name in ("cross", "inlet")}
 
 
 def lattice(parts, n=3, comm=MPI.COMM_WORLD):

@@ -4,11 +4,14 @@ The names below are the whole public interface. Every submodule is private.
 """
 
 from .base.errors import ConvergenceError
+from .decomposition import decompose
+from .history import History
 from .local.protocol import Report
-from .model import Model, Validation, decompose, load
+from .model import Model, Validation, load
+from .outputs import Max, Min, Reaction
 from .parameters import Parameter
 from .pgd.collocated.methods import Clustered, Nodal
-from .solution import Solution
+from .solution import Solution, State
 from .structure.placement import Placement
 from .subdomain import Subdomain, Surrogate
 
@@ -16,12 +19,17 @@ __version__ = "0.1.0"
 __all__ = [
     "Clustered",
     "ConvergenceError",
+    "History",
+    "Max",
+    "Min",
     "Model",
     "Nodal",
     "Parameter",
     "Placement",
+    "Reaction",
     "Report",
     "Solution",
+    "State",
     "Subdomain",
     "Surrogate",
     "Validation",

@@ -1,44 +1,50 @@
-"""The coupled model, and the two other ways to get one: ``decompose`` and ``load``."""
+"""The coupled model, and ``load``."""
 
 import os
 import warnings
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .base.arrays import Array, checksum, largest
+from .base.arrays import Array, checksum
 from .base.parallel import TURN, Comm, concatenated, parallel_work, require_same, together
 from .base.petsc import MPI, Options
 from .base.progress import progress_bar
+from .history import History, Moment
 from .io import storage
 from .io.summary import describe_model
+from .outputs import Max, Min
 from .parameters import Parameter, Values, listed, whole_number
 from .pgd.collocated.methods import Clustered, Nodal
+from .phases.comparison import error_in_time, steady_error
 from .phases.offline import train_model
 from .phases.online import Online
 from .phases.parts import Settings
+from .phases.simulation import Simulation
+from .phases.state_space import state_space
 from .phases.sweep import sweep
-from .results.fields import Origin
-from .results.patches import node_positions
-from .solution import Solution
-from .structure.cutting import cut
-from .structure.floating import held_by_its_mean
+from .results.outputs import OutputNames
+from .solution import Solution, State
 from .structure.neighbours import find_links
+from .structure.outputs import Extreme
 from .structure.overlaps import require_distinct_spots, warn_of_disagreement
 from .structure.part import Part
 from .structure.placement import Placement, freed_dofs, lay_out, place
-from .structure.regions import in_one_piece, material_regions
-from .structure.soundness import require_sound
-from .structure.structure import Regions, Structure
+from .structure.regions import is_spread
+from .structure.soundness import checked
+from .structure.structure import Structure
 from .subdomain import Subdomain, Surrogate
 
 if TYPE_CHECKING:
-    from .fem.types import DirichletBC, EntityMaps, Form, MeshTags, Outputs, Targets
+    from scipy.signal import StateSpace
 
-__all__ = ["Model", "Validation", "decompose", "load"]
+
+__all__ = ["Model", "Validation", "load"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +52,7 @@ class Validation:
     """What ``Model.validate`` measured.
 
     Attributes:
-        max_error: The worst relative max-norm error of the field.
+        max_error: The worst relative max-norm error of the unknown or of a field.
         errors: That error for each sample.
         samples: The ``(n, P)`` parameter values.
     """
@@ -64,10 +70,15 @@ class Model:
     Args:
         parts: Subdomains, surrogates and placements of either, the same on every rank.
         comm: The ranks among which training, solves and sweeps are divided.
+        outputs: ``{name: Max or Min}``: extremes over all placements.
     """
 
     def __init__(
-        self, parts: Iterable[Subdomain | Surrogate | Placement], *, comm: Comm = MPI.COMM_WORLD
+        self,
+        parts: Iterable[Subdomain | Surrogate | Placement],
+        *,
+        comm: Comm = MPI.COMM_WORLD,
+        outputs: Mapping[str, Max | Min] | None = None,
     ) -> None:
         with parallel_work(comm):
             with together(comm):
@@ -76,14 +87,15 @@ class Model:
                 require_distinct_spots(distinct, layout)
                 links = find_links(distinct, layout, freed_dofs(placements))
                 structure = Structure(parameters, distinct, layout, links, None, 0.0)
-                require_sound(structure)
+                structure = checked(replace(structure, extremes=_extremes(outputs, structure)))
                 warn_of_disagreement(structure)
             if comm.size > 1:
                 exact = structure.widths, layout.slots, links.source, layout.fixed
                 close = layout.frozen, layout.fixed_values, layout.shift, layout.rotation
                 sums = [*map(checksum, close), *(s for p in distinct for s in p.checksums())]
                 token = [zlib.crc32(np.ascontiguousarray(a)) for a in exact]
-                require_same(comm, token, "parts", sums)
+                extremes = [(e.name, e.sign, e.field, e.component) for e in structure.extremes]
+                require_same(comm, (token, extremes), "parts", sums)
         self._online = Online(structure, comm, None)
 
     @classmethod
@@ -110,6 +122,10 @@ class Model:
         A model with ports cannot be taken apart: its one part is the whole.
         """
         structure = self._online.structure
+        if is_spread(structure):
+            raise ValueError(
+                "this untrained model is spread over the ranks, and has no parts; train it"
+            )
         parts = [p.without_outputs() if structure.whole else p for p in structure.parts]
         return tuple(
             Surrogate(part, self._online.comm) if part.report else Subdomain._of(part)
@@ -124,25 +140,28 @@ class Model:
         progress: bool | None = None,
         petsc_options: Options | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        time_scales: tuple[float, float] | None = None,
     ) -> "Model":
         """A new model in which each distinct subdomain has been trained once. Collective.
 
         It warns if nothing was reduced, or if a direct solve is likely to be faster.
 
         Args:
-            tol: The relative max-norm error of the coupled field against full order, anywhere
-                in the parameter box.
+            tol: The relative max-norm error of the unknown and of each field against full order,
+                anywhere in the parameter box.
             method: ``None`` for block PGD, or for reduced ports if the model was cut for them.
                 ``Nodal`` and ``Clustered`` ignore ``tol``.
             progress: Whether to show a bar; by default on a terminal.
             petsc_options: For the full-order solves' KSP, under the prefix ``ddpgd_local_``.
             checkpoint: A folder in which finished parts and snapshots are kept, and from which
                 they are taken if their problem and these settings are unchanged.
+            time_scales: For a problem with a mass: ``tol`` then holds in ``simulate`` from the
+                shortest time after the start or a jump, up to the longest.
         """
         comm = self._online.comm
         with parallel_work(comm):
             with together(comm):
-                settings = Settings(tol, method, progress, petsc_options)
+                settings = Settings(tol, method, progress, petsc_options, time_scales)
             return self._of(train_model(self._online, settings, checkpoint))
 
     def solve(self, values: Values = (), *, petsc_options: Options | None = None) -> Solution:
@@ -155,7 +174,7 @@ class Model:
                 ``{"pc_type": "none", "ksp_rtol": 1e-6}`` is the paper's plain GMRES.
         """
         with parallel_work(self._online.comm):
-            return Solution(self._online, self._read(values, False), petsc_options)
+            return Solution(self._online.complete(), self._read(values, False), petsc_options)
 
     def sweep(self, samples: Values, *, progress: bool | None = None) -> dict[str, Array]:
         """Each output at many parameter values. Collective: the ranks share the samples.
@@ -184,7 +203,7 @@ class Model:
             samples = self._read(given, True)
             require_same(comm, gradient_of, "outputs")
             mine = np.array_split(samples, comm.size)[comm.rank]
-            online = self._online.alone if comm.size > 1 else self._online
+            online = self._online.complete().alone if comm.size > 1 else self._online
             results = [np.zeros((0, len(names)))]
             with (
                 together(comm),
@@ -195,10 +214,62 @@ class Model:
                     bar.update(min(comm.size * len(rows), len(samples) - bar.n))
             return dict(zip(names, concatenated(comm, np.vstack(results)).T.copy(), strict=True))
 
+    def simulate(
+        self, values: Values, times: ArrayLike, *, initial: float | str | State = 0.0
+    ) -> History:
+        """Follow a problem with a mass in time, exactly, however the times are spaced. Collective.
+
+        Args:
+            values: By name. A parameter that enters only loads and boundary values may be an array
+                over ``times``, and is linear between them.
+            times: Rising. A time that stands twice is a jump.
+            initial: The state at ``times[0]``: a uniform number, ``"steady"``, or a state of this
+                model, such as ``history[-1]``.
+        """
+        comm = self._online.comm
+        with parallel_work(comm):
+            simulation, given = self._simulation, isinstance(initial, State)
+            with together(comm):
+                times, inputs, uniform = simulation.read(values, times, 0.0 if given else initial)
+                if (
+                    isinstance(initial, State)
+                    and initial._online.structure is not simulation.online.structure
+                ):
+                    raise ValueError(
+                        "initial is a state of another model; pass one of this model's own"
+                    )
+            require_same(comm, (zlib.crc32(times), zlib.crc32(inputs), uniform), "times or values")
+            start = initial._coupled if isinstance(initial, State) else uniform
+            memory = initial._run.start.memory if isinstance(initial, Moment) else None
+            with together(comm):
+                return History(
+                    simulation, simulation.run(times, inputs, start, memory), np.arange(len(times))
+                )
+
+    def state_space(self, values: Values = ()) -> "StateSpace":
+        """The reduced dynamics, for SciPy and control tools. The zero state is the zero field.
+
+        Its inputs are the parameters that ``values`` leaves out, in the order of ``parameters``,
+        and last a constant 1, which carries the fixed loads. Its outputs are the linear ones, in
+        the order of ``output_names``.
+        """
+        from scipy.signal import StateSpace  # slow to import
+
+        with parallel_work(self._online.comm):
+            return StateSpace(*state_space(self._simulation, values))
+
+    @cached_property
+    def _simulation(self) -> Simulation:
+        return Simulation(self._online.complete())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model._of, (self._online,)
+
     def validate(self, reference: "Model", *, samples: int = 10, seed: int = 0) -> Validation:
         """Measure the error against the untrained model. Collective.
 
-        The error concerns the surrogate, not the mesh.
+        The error concerns the surrogate, not the mesh. A model that was trained with
+        ``time_scales`` is also compared in time, after its loads are switched on.
 
         Args:
             reference: The untrained model.
@@ -222,19 +293,30 @@ class Model:
                 stacklevel=2,
             )
         points = box.sample(np.random.default_rng(seed), whole_number(samples, "samples", 1))
+        structure, order = self._online.structure, [box.names.index(name) for name in theirs.names]
+        in_time = bool(structure.time_scales) and reference._online.structure.has_mass
         errors = np.zeros(len(points))
-        for i, point in enumerate(points):
-            solution = self.solve(point)
-            nodes = node_positions(self._online.field_map, point)
-            exact = reference.solve(solution.values).at(nodes)
-            errors[i] = largest(solution.at(nodes) - exact) / (largest(exact) or 1.0)
+        with parallel_work(self._online.comm):
+            for i, point in enumerate(points):
+                values = point, theirs.read(point[order])
+                if not (in_time and structure.no_steady_state):
+                    errors[i] = steady_error(
+                        self._online.complete(), reference._online.complete(), *values
+                    )
+                if in_time:
+                    both = self._simulation, reference._simulation
+                    errors[i] = max(
+                        errors[i], error_in_time(*both, *values, from_uniform=i % 2 == 1)
+                    )
         return Validation(float(errors.max()), errors, points)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file, atomically. Collective."""
-        with TURN, together(self._online.comm):
-            if self._online.comm.rank == 0:
-                storage.write(path, self._online.structure)
+        with TURN:
+            structure = self._online.complete().structure
+            with together(self._online.comm):
+                if self._online.comm.rank == 0:
+                    storage.write(path, structure)
 
     def summary(self) -> str:
         """Every parameter, output and part, with its modes or why it is at full order."""
@@ -264,69 +346,22 @@ def _placements(parts: Any) -> list[Placement]:
     return [item if isinstance(item, Placement) else place(item._part) for item in items]
 
 
-def decompose(
-    a: "Form",
-    L: "Form | None" = None,
-    *,
-    parts: "int | MeshTags | None" = None,
-    bcs: "Sequence[DirichletBC]" = (),
-    parameters: "Targets | None" = None,
-    outputs: "Outputs | None" = None,
-    overlap: int | None = None,
-    entity_maps: "EntityMaps | None" = None,
-) -> Model:
-    """Cut one problem ``a(u, v) = L(v)`` into an untrained model. Collective on its mesh.
-
-    Without ``parts``, or with ``overlap=0``, training gives regions that meet at reduced ports:
-    the fast way for one mesh. Otherwise the parts overlap, as in the paper, and can be saved
-    and placed one by one.
-
-    Args:
-        a: A bilinear UFL form on a scalar or vector Lagrange space.
-        L: A linear form. Without it there is no load, or ``a`` is the residual ``a - L``.
-        parts: A count, or cell ``MeshTags``. By default the library chooses: one region for a
-            few parameters, and one for each material if those are many.
-        bcs: Dirichlet conditions.
-        parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, a component
-            of one, or a callable that takes the value and changes what the forms read. All is
-            put back afterwards.
-        outputs: ``{name: linear form in v, or a point}``.
-        overlap: The least number of cell layers by which a part reaches into its neighbours.
-            By default 1 with ``parts``, and 0 without.
-        entity_maps: As in ``fem.form``, for forms that read a submesh.
-    """
-    from .fem.entities import cell_regions
-    from .fem.export import Problem, export
-    from .fem.forms import space_of
-    from .fem.space import Numbering
-
-    space = space_of(a, "decompose")
-    comm = space.mesh.comm
-    if overlap is None:
-        layers = 0 if parts is None else 1
-    else:
-        layers = whole_number(overlap, "decompose: overlap", 0)
-    with parallel_work(comm):
-        numbering = Numbering(space, "decompose")
-        labels, tagged = (None, True) if parts is None else cell_regions(parts, numbering)
-        no_interface = np.zeros(0, np.int64)
-        problem = Problem(a, L, bcs, parameters, outputs, entity_maps)
-        exported = export(problem, numbering, no_interface, "decompose")
-        grid = exported.grid
-        equations, functionals, gauge = held_by_its_mean(
-            exported.equations, grid, exported.outputs, exported.volumes
+def _extremes(outputs: Any, structure: Structure) -> tuple[Extreme, ...]:
+    outputs, shapes = {} if outputs is None else outputs, structure.shapes
+    if not isinstance(outputs, Mapping) or not all(
+        isinstance(name, str) and isinstance(given, Max | Min) for name, given in outputs.items()
+    ):
+        raise TypeError(
+            "a Model's outputs must be a dictionary {name: Max or Min}; give forms, points and "
+            "reactions to its subdomains"
         )
-        with together(comm):
-            labels = material_regions(equations, grid) if labels is None else labels
-            if layers:
-                structure = cut(equations, grid, functionals, labels, tagged, layers)
-            else:
-                regions = Regions(labels, demanded=overlap is not None)
-                structure = in_one_piece(equations, grid, functionals, regions)
-            assert structure.whole is not None
-            structure = replace(structure, whole=replace(structure.whole, gauge=gauge))
-            require_sound(structure)
-        return Model._of(Online(structure, comm, Origin(space, numbering.nodes, numbering.points)))
+    taken = OutputNames(structure).names if outputs else []
+    for name, given in outputs.items():
+        if given.cells is not None:
+            raise ValueError(f'output "{name}" is over all placements; pass cells= in a Subdomain')
+        if name in taken:
+            raise ValueError(f'a placement has an output "{name}" too; rename one')
+    return tuple(Extreme.of(name, given, shapes, None) for name, given in outputs.items())
 
 
 def load(

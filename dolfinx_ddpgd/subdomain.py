@@ -16,13 +16,15 @@ from .geometry.grid import Grid
 from .io import storage
 from .io.summary import describe_part
 from .local.checks import check_diagonal
+from .local.equations import Equations
 from .local.full_order import FullOrder
 from .local.protocol import Report
-from .local.system import Equations, SeparatedSystem
+from .local.system import SeparatedSystem
 from .parameters import Parameter
 from .pgd.collocated.methods import Clustered, Nodal
 from .phases.parts import Settings, require_trainable, train_part
-from .structure.part import Body, Outputs, Part
+from .structure.outputs import Outputs
+from .structure.part import Body, Part
 from .structure.placement import Placement, place
 
 if TYPE_CHECKING:
@@ -108,11 +110,13 @@ class Subdomain(_Placeable):
         parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, a component
             of one, or a callable that takes the value and changes what the forms read. All is
             put back afterwards.
-        outputs: ``{name: linear form in v, or a point}``.
+        outputs: ``{name: linear form in v, a point, Max, Min or Reaction}``.
         geometry: For forms pulled back to a reference mesh, ``geometry(x, values)`` gives the
             physical coordinates of the ``(3, n)`` points ``x``, for values by name.
         name: For messages and output keys.
         entity_maps: As in ``fem.form``, for forms that read a submesh.
+        fields: ``{name: UFL expression}``, affine in the trial function: a flux, a stress.
+        mass: A bilinear form. The problem is then ``mass(du/dt, v) + a(u, v) = L(v)``.
     """
 
     def __init__(
@@ -127,6 +131,8 @@ class Subdomain(_Placeable):
         geometry: Callable[[Array, dict[str, float]], ArrayLike] | None = None,
         name: str | None = None,
         entity_maps: "EntityMaps | None" = None,
+        fields: "types.Fields | None" = None,
+        mass: "Form | None" = None,
     ) -> None:
         from .fem.entities import interface_dofs
         from .fem.export import Problem, export
@@ -144,9 +150,8 @@ class Subdomain(_Placeable):
         on_interfaces = interface_dofs(interfaces, numbering, who)
         try:
             with parallel_work(MPI.COMM_SELF):
-                interface = np.unique(join(on_interfaces.values()))
-                given = Problem(a, L, bcs, parameters, outputs, entity_maps, geometry)
-                problem = export(given, numbering, interface, who)
+                given = Problem(a, L, bcs, parameters, outputs, entity_maps, fields, mass, geometry)
+                problem = export(given, numbering, on_interfaces, who)
         except Exception as error:
             self._built = _deferred(error)
         else:
@@ -207,6 +212,7 @@ class Subdomain(_Placeable):
         comm: Comm = MPI.COMM_WORLD,
         progress: bool | None = None,
         petsc_options: Options | None = None,
+        time_scales: tuple[float, float] | None = None,
     ) -> "Surrogate":
         """Train a surrogate. Collective: the ranks share the interface problems.
 
@@ -217,12 +223,17 @@ class Subdomain(_Placeable):
             comm: The ranks.
             progress: Whether to show a bar; by default on a terminal.
             petsc_options: For the local solves' KSP, under the prefix ``ddpgd_local_``.
+            time_scales: The shortest and the longest time at which ``simulate`` is to meet ``tol``.
         """
         with parallel_work(comm):
             with together(comm):
-                part, settings = self._part, Settings(tol, method, progress, petsc_options)
+                part, settings = (
+                    self._part,
+                    Settings(tol, method, progress, petsc_options, time_scales),
+                )
+                settings.require_mass(bool(part.body.equations and part.body.equations.mass))
             require_trainable([part], settings, comm)
-            return Surrogate(train_part(part, settings, comm), comm)
+            return Surrogate(settings.stamped(train_part(part, settings, comm)), comm)
 
 
 class Surrogate(_Placeable):

@@ -236,7 +236,7 @@ def le1():
     require_gmsh()
     import demo_le1
 
-    return demo_le1.problem()
+    return demo_le1.problem() | {"parts": 4, "overlap": 2}
 
 
 CASES = [

@@ -46,7 +46,6 @@ def test_the_first_example_runs_when_installed(route, tmp_path):
 @pytest.mark.parametrize(
     ("before", "message"),
     [
-        ("sys.modules['petsc4py'] = None", "needs mpi4py and petsc4py"),
         ("sys.modules['dolfinx'] = None", "this call needs DOLFINx"),
         ("import mpi4py.MPI, dolfinx; dolfinx.__version__ = '0.5.2'", "DOLFINx 0.5.2 is too old"),
     ],
@@ -57,13 +56,19 @@ def test_without_dolfinx_the_error_says_how_to_get_it(before, message):
     assert last.startswith("ImportError") and message in last and "conda install" in last
 
 
+def is_for_annotations(node):
+    return isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+
+
 def imports():
     """For each module of the package, all that it imports."""
     found = {}
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
         names = found.setdefault(".".join(parts), set())
-        for node in ast.walk(ast.parse(path.read_text())):
+        tree = ast.parse(path.read_text())
+        tree.body = [node for node in tree.body if not is_for_annotations(node)]
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 names |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
@@ -88,9 +93,9 @@ def test_no_import_cycle():
 
 # Each may import those before it. docs/architecture.md gives the same order.
 LAYERS = [
-    "base", "parameters", "separated", "geometry", "local", "pgd", "structure", "interface",
-    "results", "fem", "io", "phases", "solution", "subdomain", "model", "__init__", "cli",
-    "__main__",
+    "base", "parameters", "outputs", "separated", "geometry", "local", "pgd", "structure",
+    "interface", "results", "transient", "fem", "io", "phases", "solution", "history", "subdomain",
+    "model", "decomposition", "__init__", "cli", "__main__",
 ]  # fmt: skip
 
 

@@ -110,7 +110,9 @@ def test_queries():
         solution = model.solve(values)
         wrong = error(solution, solved_by_dolfinx(problem, values))
         assert solution.error_estimate() == pytest.approx(wrong, rel=0.3)
-        assert {name: column[i] for name, column in swept.items()} == solution.outputs
+        assert {name: column[i] for name, column in swept.items()} == pytest.approx(
+            solution.outputs, rel=1e-12
+        )
         (output, *_) = model.output_names
         right = exact.solve(values).gradient(output)
         assert solution.gradient(output) == pytest.approx(right, abs=1e-3 * abs(swept[output][i]))

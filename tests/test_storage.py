@@ -46,7 +46,8 @@ def test_files_of_every_format_open():
 
 def test_the_format_names_every_attribute():
     for kind, attributes in RECORDS.values():
-        assert list(attributes.values()) == [field.name for field in dataclasses.fields(kind)]
+        names = [field.name for field in dataclasses.fields(kind) if field.name != "spread"]
+        assert list(attributes.values()) == names
 
 
 @pytest.mark.parametrize(("saving", "loading"), [(2, 1), (1, 3)])

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -89,6 +89,17 @@ def product(arrays: Iterable[Array]) -> Array:
 def largest(array: Array) -> float:
     """The max norm, which is 0 for an empty array."""
     return float(max(array.max(initial=0.0), -array.min(initial=0.0)))
+
+
+def real_rows(rows: Array) -> Array:
+    """Real rows as they are; of complex ones, the real and then the imaginary parts."""
+    return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
+
+
+def by_real_map(linear: Callable[[Array], Array], rows: Array) -> Array:
+    """Apply a real linear map of rows to rows that may be complex."""
+    found = linear(real_rows(rows))
+    return found[: len(rows)] + 1j * found[len(rows) :] if np.iscomplexobj(rows) else found
 
 
 def checksum(array: Array) -> float:

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
-from .arrays import Array
-from .petsc import MPI
+from .arrays import Array, Sparse
+from .petsc import HAS_PETSC, MPI
+from .without_petsc import needs_petsc
 
 Comm = MPI.Intracomm
 _NOTHING = nullcontext()
@@ -94,6 +95,10 @@ def lasting(comm: Comm) -> Comm:
     PETSc frees its dead parallel objects only through their communicator. That of a mesh dies
     with the mesh, and would leave them, and the communicators that they hold, for good.
     """
+    if not HAS_PETSC:
+        if comm.size > 1:
+            raise needs_petsc("a model on several ranks")
+        return MPI.COMM_SELF
     for known in (MPI.COMM_SELF, MPI.COMM_WORLD, *_DUPLICATES):
         if comm.Compare(known) in (MPI.IDENT, MPI.CONGRUENT):
             return known
@@ -118,9 +123,18 @@ def summed(comm: Comm, array: Any) -> Array:
     """The sum of an array over the ranks. Collective."""
     if comm.size == 1:
         return np.asarray(array)
-    total = np.array(array, dtype=float, order="C")
+    total = np.array(array, complex if np.iscomplexobj(array) else float, order="C")
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
+
+
+def summed_sparse(comm: Comm, matrix: Sparse) -> Sparse:
+    """The same for a sparse matrix."""
+    if comm.size == 1:
+        return matrix
+    found = matrix.tocoo()
+    rows, columns, values = (concatenated(comm, a) for a in (found.row, found.col, found.data))
+    return Sparse((values, (rows, columns)), shape=matrix.shape)
 
 
 def concatenated(comm: Comm, array: Array) -> Array:

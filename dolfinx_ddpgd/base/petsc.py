@@ -1,28 +1,29 @@
-"""MPI and PETSc, imported in the order that they need, and PETSc's options database."""
+"""MPI and PETSc, imported in the order that they need, or their stand-ins; PETSc's options."""
 
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .errors import HOW_TO_INSTALL
+from . import without_petsc
 
+PETSc: Any
 try:
     # mpi4py must load the MPI library before PETSc does.
     from mpi4py import MPI
 
     from petsc4py import PETSc as _PETSc
-except (ImportError, RuntimeError) as error:
-    raise ImportError(
-        f"dolfinx_ddpgd needs mpi4py and petsc4py, which come with DOLFINx ({error}). "
-        + HOW_TO_INSTALL
-    ) from error
+except (ImportError, RuntimeError):
+    HAS_PETSC, PETSc = False, without_petsc.NoPetsc()
+    if not TYPE_CHECKING:
+        MPI = without_petsc.MPI
+else:
+    HAS_PETSC, PETSc = True, _PETSc
 
-__all__ = ["HAS_MUMPS", "MPI", "Options", "PETSc", "options_for", "options_set", "reason_name"]
+__all__ = ["HAS_PETSC", "MPI", "Options", "PETSc", "options_for", "options_set", "reason_name"]
 
-PETSc: Any = _PETSc
 Options = Mapping[str, Any]
 
 
@@ -35,21 +36,33 @@ def require_real(dtype: Any, what: str) -> None:
         )
 
 
-require_real(PETSc.ScalarType, "this build of PETSc")
-HAS_MUMPS: bool = PETSc.Sys.hasExternalPackage("mumps")
-_DATABASE = PETSc.Options()
+if HAS_PETSC:
+    require_real(PETSc.ScalarType, "this build of PETSc")
+HAS_MUMPS: bool = HAS_PETSC and PETSc.Sys.hasExternalPackage("mumps")
+HAS_METIS: bool = HAS_PETSC and PETSc.Sys.hasExternalPackage("metis")
+_DATABASE: Any = PETSc.Options() if HAS_PETSC else None
+
+
+def free_dead_objects(comm: MPI.Intracomm) -> None:
+    """In parallel, PETSc frees them only when it is told to. Collective."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
 
 
 def options_for(prefix: str, given: Options | None) -> dict[str, Any]:
     """Options under ``prefix``: PETSc's database, then the command line, then ``given``."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"petsc_options must be a dictionary, not {given!r}")
-    found = {k[len(prefix) :]: v for k, v in _DATABASE.getAll().items() if k.startswith(prefix)}
+    known = _DATABASE.getAll() if HAS_PETSC else {}
+    found = {k[len(prefix) :]: v for k, v in known.items() if k.startswith(prefix)}
     # petsc4py reads sys.argv only for scripts that call petsc4py.init themselves.
     for word, following in zip(sys.argv, [*sys.argv[1:], "-"], strict=False):
         if word.startswith("-" + prefix):
             found[word[len(prefix) + 1 :]] = None if following.startswith("-") else following
-    return found | {key.lstrip("-"): value for key, value in (given or {}).items()}
+    found |= {key.lstrip("-"): value for key, value in (given or {}).items()}
+    if found and not HAS_PETSC:
+        raise without_petsc.needs_petsc(f"petsc_options={found}")
+    return found
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What the commands share: reading a model and ``name=value`` words, and checking an output."""
 
+import argparse
 import os
 import sys
 from collections.abc import Sequence
@@ -70,15 +71,23 @@ def held_values(words: Sequence[str], box: Box) -> dict[str, float]:
     return held
 
 
+def drawing(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of ``plot``. A component is written ``von_mises``, ``1`` or ``0,1``."""
+    component = options.component
+    if component is not None and component.replace(",", "").isdecimal():
+        component = tuple(int(index) for index in component.split(",") if index)
+    return {"field": options.field, "component": component, "deformed": options.deformed}
+
+
 def suffix(path: str | None) -> str:
     """That of an output, if there is one."""
     return Path(path or "").suffix.lower()
 
 
 def require_output(path: str | None, kind: str, *inputs: str) -> None:
-    """Find out before the work whether a ``"table"``, ``"picture"`` or ``"field"`` can be written.
+    """Find out before the work whether a file can be written. Collective.
 
-    Collective.
+    ``kind`` is ``"table"``, ``"picture"``, ``"field"`` or ``"series"``.
     """
     with together(WORLD):
         if path is None or WORLD.rank > 0:
@@ -88,8 +97,8 @@ def require_output(path: str | None, kind: str, *inputs: str) -> None:
                 raise ValueError(f'-o would overwrite the input "{given}"; choose another name')
         if kind == "table":
             require_table_path(path)
-        elif kind == "field":
-            paraview.require_path(path)
+        elif kind in ("field", "series"):
+            paraview.require_path(path, series=kind == "series")
         else:
             from ..io import plotting  # noqa: F401 - it says if matplotlib is missing
 

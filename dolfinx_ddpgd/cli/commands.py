@@ -10,6 +10,7 @@ from .. import __version__
 from ..base.errors import ConvergenceError
 from ..base.parallel import together
 from ..base.petsc import MPI
+from ..geometry.grid import format_point
 from ..io.summary import describe_range
 from ..model import Model, load
 from . import arguments
@@ -23,6 +24,7 @@ from .arguments import (
     suffix,
     tell,
 )
+from .simulate import simulate
 from .sweep import DESIGNS, sweep
 
 
@@ -31,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
     parsers = {}
-    for run in (info, solve, sweep, explore):
+    for run in (info, solve, sweep, simulate, explore):
         name = run.__name__
         parsers[name] = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
         parsers[name].add_argument("model", help="the saved model, such as model.h5")
@@ -54,9 +56,26 @@ def _parser() -> argparse.ArgumentParser:
         add(f"--{design}", type=int, metavar="N", help=f"in place of a table: {meaning}")
     add("--seed", type=int, default=0, help="of --lhs and --sobol")
 
+    add = parsers["simulate"].add_argument
+    add(
+        "values",
+        nargs="*",
+        metavar="table | name=value",
+        help="the inputs over time, and the values of the other parameters",
+    )
+    add("-o", "--output", help="a table (default: standard output), a picture, .xdmf or .pvd")
+    add("--initial", default="0", help="the state at the first time: a number, or steady")
+    add("--every", type=int, default=1, metavar="N", help="write only every Nth time")
+    add("--decimal", choices=[".", ","], help="the decimal mark, if the table leaves it open")
+
     parsers["explore"].add_argument(
         "values", nargs="*", metavar="name=value", help="starting values"
     )
+    for name in ("solve", "explore"):
+        add = parsers[name].add_argument
+        add("--field", help="the field to draw (default: the unknown)")
+        add("--component", help="of that field: von_mises, an index, or indices such as 0,1")
+        add("--deformed", type=float, metavar="SCALE", help="draw the deformed shape")
     return parser
 
 
@@ -103,13 +122,17 @@ def solve(options: argparse.Namespace) -> None:
     kind = "picture" if suffix(options.output) in PICTURES else "field"
     require_output(options.output, kind, options.model)
     solution = model.solve(values)
-    for name, value in solution.outputs.items():
-        say(f"{name} = {value:.10g}")
+    for number, (name, value) in enumerate(solution.outputs.items()):
+        is_extreme = number in model._online.output_names.extremes
+        say(
+            f"{name} = {value:.10g}"
+            + (f" at {format_point(solution.where(name))}" if is_extreme else "")
+        )
     say(f"{solution.iterations} iterations, estimated error {solution.error_estimate():.1e}")
     if kind == "picture":
         with together(WORLD):
             if WORLD.rank == 0:
-                arguments.save_picture(solution.plot(), options.output)
+                arguments.save_picture(solution.plot(**arguments.drawing(options)), options.output)
     elif options.output is not None:
         solution.write(options.output)
 
@@ -119,4 +142,8 @@ def explore(options: argparse.Namespace) -> None:
     from .explore import open_window
 
     if WORLD.rank == 0:
-        open_window(coupled_model(options.model, MPI.COMM_SELF), named_values(options.values))
+        open_window(
+            coupled_model(options.model, MPI.COMM_SELF),
+            named_values(options.values),
+            **arguments.drawing(options),
+        )

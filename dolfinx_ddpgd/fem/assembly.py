@@ -11,6 +11,7 @@ from dolfinx import fem, la
 
 from ..base.arrays import Array, Sparse
 from ..base.parallel import concatenated, together
+from ..base.petsc import MPI
 from ..separated.scanning import Scale
 from .compat import compiled, summands
 from .space import Numbering
@@ -34,7 +35,7 @@ class VectorAssembler:
 
     def __init__(self, numbering: Numbering, entity_maps: Any, stiffness: Array) -> None:
         self._numbering, self._entity_maps = numbering, entity_maps
-        self._vector = fem.Function(numbering.space).x
+        self._vector, self.shared_by = fem.Function(numbering.space).x, MPI.COMM_SELF
         self._stiffness = np.where(stiffness > 0, stiffness, stiffness.max() or 1.0)
         self.size, self.scale = len(numbering.dofs), Scale(self._sizes, _VECTOR_FLOOR)
 
@@ -70,10 +71,14 @@ class MatrixAssembler:
         numbering: Of the space.
         entity_maps: As in ``fem.form``.
         cleanup: Destroys the PETSc matrix, which on several ranks nothing else would.
+        own_rows: Whether each rank keeps only its own rows. The others are then empty.
+
+    Attributes:
+        shared_by: The ranks among which the entries are divided.
     """
 
     def __init__(
-        self, form: Any, numbering: Numbering, entity_maps: Any, cleanup: ExitStack
+        self, form: Any, numbering: Numbering, entity_maps: Any, cleanup: ExitStack, own_rows: bool
     ) -> None:
         self._comm, self._entity_maps = numbering.comm, entity_maps
         whole = compiled(form, self._comm, entity_maps)
@@ -82,10 +87,16 @@ class MatrixAssembler:
         self._assemble([whole])
 
         indptr, indices, _ = self._matrix.getValuesCSR()
-        rows = np.repeat(numbering.dofs, concatenated(self._comm, np.diff(indptr)))
-        columns = numbering.dofs[concatenated(self._comm, indices)]
+        self.shared_by = self._comm if own_rows else MPI.COMM_SELF
+        self._joined_on = MPI.COMM_SELF if own_rows else self._comm
+        dofs = numbering.dofs.astype(indices.dtype)
+        held = dofs[slice(*self._matrix.getOwnershipRange())] if own_rows else dofs
+        rows = np.repeat(held, concatenated(self._joined_on, np.diff(indptr)))
+        columns = dofs[concatenated(self._joined_on, indices)]
         self.size, shape = len(rows), (len(numbering.dofs),) * 2
-        self.pattern = Sparse((np.arange(1, self.size + 1), (rows, columns)), shape=shape)
+        self.pattern = Sparse(
+            (np.arange(1, self.size + 1, dtype=indptr.dtype), (rows, columns)), shape=shape
+        )
         self._order = self.pattern.data - 1
         # Errors count against the largest entry of the row, so soft materials count in full.
         lengths = np.diff(self.pattern.indptr)
@@ -98,13 +109,14 @@ class MatrixAssembler:
 
     def row_sizes(self, entries: Array) -> Array:
         """The largest entry of each row."""
-        starts = np.minimum(self.pattern.indptr[:-1], len(entries) - 1)
-        return np.maximum.reduceat(np.abs(entries), starts)
+        sizes, filled = np.zeros(self.pattern.shape[0]), np.diff(self.pattern.indptr) > 0
+        sizes[filled] = np.maximum.reduceat(np.abs(entries), self.pattern.indptr[:-1][filled])
+        return sizes
 
     def _entries(self, forms: list[Any]) -> Array:
         self._matrix.zeroEntries()
         self._assemble(forms)
-        return concatenated(self._comm, self._matrix.getValuesCSR()[2])[self._order]
+        return concatenated(self._joined_on, self._matrix.getValuesCSR()[2])[self._order]
 
     def _assemble(self, forms: list[Any]) -> None:
         with together(self._comm):

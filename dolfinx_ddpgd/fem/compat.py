@@ -59,6 +59,12 @@ def compiled(form: Any, comm: MPI.Intracomm, entity_maps: Any) -> Any:
         return dolfinx.fem.form(form, jit_options={"timeout": 60}, entity_maps=entity_maps)
 
 
+def compiled_expression(expression: Any, points: Array, comm: MPI.Intracomm) -> Any:
+    """The same for ``fem.Expression``, at these reference points."""
+    with _cache_lock(comm.rank == 0), together(comm):
+        return dolfinx.fem.Expression(expression, points, comm, jit_options={"timeout": 60})
+
+
 def by_region(form: Any) -> list[Any]:
     """A form's integrals, with one for each region where ``dx((1, 2))`` names several."""
     integrals = []

@@ -13,19 +13,23 @@ from dolfinx import fem
 from ..base.arrays import Array, join
 from ..base.errors import call_user
 from ..base.progress import progress_bar
-from ..geometry.grid import Grid, format_point
-from ..geometry.rigid import read_vector
-from ..local.system import Equations
+from ..geometry.grid import Grid
+from ..local.checks import check_mass
+from ..local.equations import Equations
 from ..parameters import listed, real_array
-from ..separated.separated import Separated
-from ..structure.part import Outputs
-from .assembly import MatrixAssembler, VectorAssembler
+from ..structure.outputs import Outputs
+from .assembly import VectorAssembler
+from .fields import CheckedField, checked_fields, exported_field
 from .flaws import assess
 from .forms import CheckedForm, checked, checked_conditions, sides
 from .inputs import frozen_items, order_notes, survey
+from .matrices import separated_matrices
+from .outputs import Setting, exported_outputs, held_dofs
 from .separation import Quantity, Separator
 from .space import Numbering
 from .targets import MESH, Targets
+
+SPREAD_FROM = 100_000  # dofs from which no rank holds all rows of a problem with ports
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Problem:
     parameters: Any
     outputs: Any
     entity_maps: Any
+    fields: Any
+    mass: Any
     geometry: Callable[..., Any] | None = None
 
 
@@ -66,6 +72,8 @@ class _Forms:
     L: CheckedForm | None
     outputs: dict[str, CheckedForm | None]
     bcs: list[Any]
+    fields: dict[str, CheckedField]
+    mass: CheckedForm | None
 
     @classmethod
     def of(cls, problem: Problem, space: Any, who: str) -> "_Forms":
@@ -86,17 +94,36 @@ class _Forms:
             for name, output in outputs.items()
             if isinstance(output, ufl.BaseForm | ufl.classes.Expr | fem.Form)
         }
-        return cls(a, L, functionals, checked_conditions(problem.bcs, space, who))
+        mass = form(problem.mass, 2, "mass")
+        if mass is None and problem.mass is not None:
+            raise ValueError(
+                f"{who}: mass is zero, but must be positive; leave it out if the problem is steady"
+            )
+        bcs, fields = (
+            checked_conditions(problem.bcs, space, who),
+            checked_fields(problem.fields, space, who),
+        )
+        return cls(a, L, functionals, bcs, fields, mass)
 
     @property
     def untouched(self) -> list[Any]:
-        return [f.untouched for f in (self.a, self.L, *self.outputs.values()) if f is not None]
+        forms = self.a, self.L, self.mass, *self.outputs.values()
+        return [f.untouched for f in forms if f is not None] + [
+            f.form for f in self.fields.values()
+        ]
 
 
-def export(problem: Problem, numbering: Numbering, interface: Array, who: str) -> Export:
+def export(
+    problem: Problem,
+    numbering: Numbering,
+    interfaces: Mapping[str, Array],
+    who: str,
+    may_spread: bool = False,
+) -> Export:
     """Separate a problem's operator, loads, boundary values, outputs and shape. Collective.
 
-    ``interface`` holds the dofs that neighbours will prescribe.
+    ``interfaces`` holds the dofs that neighbours will prescribe. With ``may_spread``, each rank
+    keeps only its own rows of a large problem's matrices.
     """
     space, comm, targets = numbering.space, numbering.comm, Targets(problem.parameters, who)
     forms = _Forms.of(problem, space, who)
@@ -112,11 +139,13 @@ def export(problem: Problem, numbering: Numbering, interface: Array, who: str) -
         separator = Separator(targets, inputs, numbering, who, bar)
 
         # The operator. The sizes of its rows tell how much an entry of a load matters.
-        matrices = MatrixAssembler(forms.a.untouched, numbering, problem.entity_maps, cleanup)
-        operator = separator.form(forms.a, matrices, "the operator")
-        stiffness = matrices.row_sizes(operator.separated(targets.box.centre)[0])
-        vectors = VectorAssembler(numbering, problem.entity_maps, stiffness)
-
+        by_rows = may_spread and comm.size > 1 and len(numbering.dofs) >= SPREAD_FROM
+        matrices = separated_matrices(
+            forms.a, forms.mass, separator, problem.entity_maps, by_rows, cleanup
+        )
+        cleanup.close()
+        operator, mass = matrices.operator, matrices.mass
+        vectors = VectorAssembler(numbering, problem.entity_maps, matrices.stiffness)
         load = separator.form(forms.L, vectors, "the load")
         dirichlet = _boundary_values(separator, forms.bcs)
         grid, motion = _with_motion(separator, problem.geometry)
@@ -125,18 +154,32 @@ def export(problem: Problem, numbering: Numbering, interface: Array, who: str) -
             for name, form in forms.outputs.items()
         }
 
+        moved = grid.motion
+        if forms.fields and problem.geometry is not None:  # derivatives are on the forms' own mesh
+            moved = _with_motion(separator, None)[0].motion
+        fields = [exported_field(name, f, separator, moved) for name, f in forms.fields.items()]
+
         # What the errors of all that do to a solution.
         equations = Equations(
             targets.box.parameters,
             matrices.pattern,
             operator.separated,
             load.separated,
-            _constrained(forms.bcs, numbering),
+            held_dofs(forms.bcs, numbering),
             dirichlet.separated,
             frozen=frozen_items(forms.untouched, targets, inputs),
+            mass=mass.separated if mass else None,
+            spread=matrices.spread,
         )
         others = motion | {f'output "{name}"': quantity for name, quantity in weights.items()}
+        others |= {f'field "{field.name}"': quantity for field, quantity in fields}
+        others |= {"the mass": mass} if mass else {}
+        interface = np.unique(join(interfaces.values()))
         equations, flaws = assess(equations, grid, interface, (operator, load, dirichlet), others)
+
+    if by_rows and equations.spread is None:
+        equations = equations.spread_over(numbering.spread)
+    check_mass(equations, who)
 
     def volumes() -> Array:
         test = ufl.TestFunction(space)
@@ -144,7 +187,8 @@ def export(problem: Problem, numbering: Numbering, interface: Array, who: str) -
         return vectors.of(sum(components) * ufl.dx(space.mesh))()
 
     separated = {name: quantity.separated for name, quantity in weights.items()}
-    outputs = _outputs(problem.outputs or {}, separated, grid, separator.arity, who)
+    setting = Setting(equations, grid, numbering, interfaces, tuple(f for f, _ in fields), who)
+    outputs = exported_outputs(problem.outputs or {}, separated, setting)
     result = Export(equations, grid, outputs, volumes)
     _require_all_read(result, who)
     if zero := [name for name, terms in separated.items() if not len(terms)]:
@@ -164,15 +208,6 @@ def _boundary_values(separator: Separator, bcs: list[Any]) -> Quantity:
         return separator.numbering.vector(work)
 
     return separator.vector(read, separator.reaching(range(len(bcs))), "a boundary value")
-
-
-def _constrained(bcs: list[Any], numbering: Numbering) -> Array:
-    """Whether each dof has a condition."""
-    marks = fem.Function(numbering.space).x
-    for bc in bcs:
-        # dof_indices has moved to the Python class only in later versions.
-        marks.array[getattr(bc, "_cpp_object", bc).dof_indices()[0]] = 1
-    return numbering.vector(marks.array) > 0
 
 
 def _with_motion(
@@ -208,42 +243,12 @@ def _with_motion(
     return grid, {"the geometry": shape}
 
 
-def _outputs(
-    outputs: Mapping[str, Any], forms: dict[str, Separated], grid: Grid, arity: int, who: str
-) -> Outputs:
-    size = len(grid.nodes) * grid.components
-    rows: list[tuple[str, Separated, int, Array, bool]] = []
-    for name, output in outputs.items():
-        if name in forms:
-            rows.append((name, forms[name], -1, np.zeros(grid.dim), False))
-            continue
-        point = read_vector(output, grid.dim, f'{who}: output "{name}" (a linear form or a point)')
-        weights, outside = grid.locate(point[None])
-        moving = grid.motion is not None and (outside[0] > 0 or grid.moves(weights.indices))
-        if outside[0] > 0 and not moving:
-            raise ValueError(
-                f'{who}: the point {format_point(point)} of output "{name}" lies outside the mesh'
-            )
-        for component in range(grid.components):
-            vector = np.zeros(size)
-            vector[weights.indices * grid.components + component] = 0 if moving else weights.data
-            label = name if grid.components == 1 else f"{name}[{component}]"
-            rows.append((label, Separated.term(arity, vector), component, point, moving))
-    names, terms, components, points, movings = zip(*rows, strict=True) if rows else ((),) * 5
-    return Outputs(
-        names,
-        Separated.sum(arity, size, terms),
-        join(np.full(len(term), i) for i, term in enumerate(terms)),
-        np.array(components, np.int64),
-        np.array(points).reshape(-1, grid.dim),
-        np.array(movings, bool),
-    )
-
-
 def _require_all_read(result: Export, who: str) -> None:
     equations = result.equations
     read = [equations.operator, equations.load, equations.dirichlet, result.outputs.terms]
     read += [result.grid.motion] if result.grid.motion is not None else []
+    read += [equations.mass] if equations.mass is not None else []
+    read += [field.table for field in result.outputs.fields]
     used = set(join(separated.coefficients.used for separated in read).tolist())
     if idle := [p.name for k, p in enumerate(equations.parameters) if k not in used]:
         raise ValueError(

@@ -9,11 +9,13 @@ import numpy as np
 
 from ..base.arrays import Array, Sparse
 from ..base.errors import ConvergenceError
+from ..base.parallel import summed
 from ..geometry.grid import Grid
 from ..geometry.rigid import rigid_motions
+from ..local.equations import Equations
 from ..local.factorisation import Factorisation, SingularError
 from ..local.multigrid import Multigrid
-from ..local.system import Dofs, Equations, SeparatedSystem
+from ..local.system import Dofs, SeparatedSystem
 from ..parameters import Box
 from ..separated.scanning import Miss
 from ..structure.part import centred
@@ -45,7 +47,8 @@ def assess(
         if key not in effects:
             exact = [quantity.exact(miss.point) for quantity in system]
             effects[key] = _effect(equations, grid, interface, miss.point, *exact)
-        return effects[key] * miss.share
+        # Without a steady state there is no solve to measure that by.
+        return effects[key] * miss.share if effects[key] or equations.mass is None else miss.error
 
     counted, faint = [(0.0, "", "")], []
     for what, quantity in [*(("a solution", q) for q in system), *others.items()]:
@@ -99,11 +102,17 @@ def _effect(
     dofs = Dofs(
         "", equations.parameters, np.flatnonzero(free), driven[:0], equations.dirichlet, 0, ""
     )
+    comm, spread = equations.comm, None if equations.spread is None else equations.spread[free]
     try:
-        solve = _solver(SeparatedSystem.of_matrix(matrix[:, free], dofs), grid)
-        fields[:, free] = rough[:, free] = solve(loads - fields @ matrix.T)
+        system = SeparatedSystem.of_matrix(matrix[:, free], dofs, spread)
+        inverse = _solver(system, grid)
+
+        def solve(rhs: Array) -> Array:
+            return system.rows.gathered(inverse(rhs[:, system.rows.own]))
+
+        fields[:, free] = rough[:, free] = solve(loads - summed(comm, fields @ matrix.T))
         # To first order, the difference is the response to the residual of the separated terms.
-        rough[:, free] += solve(rough_loads - rough @ rough_matrix.T)
+        rough[:, free] += solve(rough_loads - summed(comm, rough @ rough_matrix.T))
     except (SingularError, ConvergenceError):
         return 0.0  # singular, which the checks that follow report
     errors = np.abs(fields - rough).max(axis=1)
@@ -112,14 +121,18 @@ def _effect(
 
 def _solver(system: SeparatedSystem, grid: Grid) -> Callable[[Array], Array]:
     """The inverse of a system's one matrix, for rows of right-hand sides."""
-    if not len(system.operator):
+    if not system.interior.diagonals.nnz:
         raise SingularError
-    if grid.element.dim == 3 and len(system.indices) > _LARGE and system.symmetric:
+    if (
+        grid.element.dim == 3
+        and summed(system.comm, len(system.indices)) > _LARGE
+        and system.symmetric
+    ):
         motions = rigid_motions(centred(grid, grid.nodes), grid.components)
         multigrid = Multigrid(system, motions.reshape(system.dofs.size, -1)[system.dofs.free].T, 1)
         multigrid.update(np.ones(1))
         with suppress(ConvergenceError):
-            multigrid.solve_many(np.ones((1, system.shape[0])), 1e-6)
+            multigrid.solve_many(np.ones((1, len(system.rows.own))), 1e-6)
             return partial(multigrid.solve_many, rtol=1e-13)
     factorisation = Factorisation(system)
     factorisation.update(np.ones(1), check=False)

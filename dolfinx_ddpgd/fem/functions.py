@@ -4,14 +4,17 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy.spatial import cKDTree
 
 from ..base.arrays import Array, largest
 from ..base.parallel import together
 from ..base.petsc import MPI
 from ..results.coupled import Coupled
+from ..results.derived import FieldProbe
 from ..results.fields import FieldMap, Origin, Probe
+from ..results.meshes import PlacedMesh
+from ..structure.outputs import UNKNOWN
 from .compat import cell_vertices
 from .space import require_lagrange
 
@@ -21,7 +24,7 @@ class _Known(NamedTuple):
 
     space: Any
     points: Array | None
-    probe: Probe
+    probe: Probe | FieldProbe
 
 
 class Transfer:
@@ -32,46 +35,54 @@ class Transfer:
 
     Args:
         field_map: The model's.
+        meshes: Likewise.
         origin: For a decomposed model, where it came from.
     """
 
-    def __init__(self, field_map: FieldMap, origin: Origin | None) -> None:
+    def __init__(
+        self, field_map: FieldMap, meshes: list[PlacedMesh], origin: Origin | None
+    ) -> None:
         self._field_map, self._structure, self._origin = field_map, field_map.structure, origin
-        self._last: _Known | None = None
+        self._meshes = meshes
+        self._last: dict[str, _Known] = {}
         # The meshes that are the model's own, each with the grid's vertex for each of its points.
         self._copies = [] if origin is None else [(origin.space.mesh, origin.vertices)]
         self._warned = False
 
-    def function(self, space: Any, coupled: Coupled, move_mesh: bool | None) -> Any:
-        """The solution in ``space``, ghosts included. Collective on its mesh."""
-        probe = self._remembered(space) or self._search(space, coupled.values)
-        function = fem.Function(space, name="u")
+    def function(self, space: Any, coupled: Coupled, name: str, move_mesh: bool | None) -> Any:
+        """A field of the solution in ``space``, ghosts included. Collective on its mesh."""
+        probe = self._remembered(space, name) or self._search(space, name, coupled.values)
+        function = fem.Function(space, name=name)
         with together(space.mesh.comm):
-            function.x.array[:] = probe(coupled)
+            found = probe(coupled)
+        if name == UNKNOWN:
+            function.x.array[:] = found
+        else:
+            _average(function, found)
         function.x.scatter_forward()
         if self._field_map.moves and (move_mesh or (move_mesh is None and not self._warned)):
             self._follow(space.mesh, coupled.values, bool(move_mesh))
         return function
 
-    def _remembered(self, space: Any) -> Probe | None:
-        if self._last is None or self._last.space is not space:
+    def _remembered(self, space: Any, name: str) -> Probe | FieldProbe | None:
+        last = self._last.get(name)
+        if last is None or last.space is not space:
             return None
-        points = self._last.points
-        still = points is None or np.array_equal(points, space.mesh.geometry.x)
-        return self._last.probe if space.mesh.comm.allreduce(still, MPI.LAND) else None
+        still = last.points is None or np.array_equal(last.points, space.mesh.geometry.x)
+        return last.probe if space.mesh.comm.allreduce(still, MPI.LAND) else None
 
-    def _search(self, space: Any, values: Array) -> Probe:
-        field_map, structure = self._field_map, self._structure
-        if self._origin is not None and self._origin.space is space:
-            self._last = _Known(space, None, field_map.probe_of_nodes(self._origin.nodes))
-            return self._last.probe
-        require_lagrange(space, "function", continuous=False)
-        mesh = space.mesh
+    def _search(self, space: Any, name: str, values: Array) -> Probe | FieldProbe:
+        field_map, structure, derived = self._field_map, self._structure, name != UNKNOWN
+        if self._origin is not None and self._origin.space is space and not derived:
+            self._last[name] = _Known(space, None, field_map.probe_of_nodes(self._origin.nodes))
+            return self._last[name].probe
+        require_lagrange(space, "function", continuous=False, tensors=derived)
+        mesh, components = space.mesh, int(np.prod(structure.shapes[name]))
         shape = space.dofmap.index_map_bs, mesh.geometry.dim
-        if shape != (structure.components, structure.dim):
+        if shape != (components, structure.dim):
             raise ValueError(
-                f"function: the space has {shape[0]} components in {shape[1]}D, but the solution "
-                f"has {structure.components} in {structure.dim}D"
+                f"function: the space has {shape[0]} components in {shape[1]}D, but the "
+                f"{'field' if derived else 'solution'} has {components} in {structure.dim}D"
             )
         vertices = self._vertices_of(mesh) if field_map.moves else None
         lying = mesh.geometry.x.copy()
@@ -79,13 +90,25 @@ class Transfer:
             if vertices is not None and structure.whole is not None:
                 _place(mesh, vertices, structure.whole.grid.vertices)
             points = space.tabulate_dof_coordinates()[:, : structure.dim]
-            inwards = _inwards(space, points) if field_map.cracked else None
+            steps = _inwards(space, points) if field_map.cracked or derived else None
         finally:
             mesh.geometry.x[:] = lying
+        physical, cells = values if vertices is None else None, space.dofmap.list
+        probe: Probe | FieldProbe
         with together(mesh.comm):
-            probe = field_map.probe(points, values if vertices is None else None, inwards)
+            if steps is None:
+                probe = field_map.probe(points, physical)
+            elif derived:
+                own = slice(_owned_cells(space))
+                steps = steps[own].reshape(-1, structure.dim)
+                at = field_map.locate_cells(points[cells[own].ravel()], physical, steps)
+                probe = FieldProbe(field_map, self._meshes, name, at)
+            else:
+                by_node = np.zeros(points.shape)
+                by_node[cells] = steps
+                probe = field_map.probe(points, physical, by_node)
         if vertices is not None or not field_map.moves:
-            self._last = _Known(space, lying if vertices is None else None, probe)
+            self._last[name] = _Known(space, lying if vertices is None else None, probe)
         return probe
 
     def _vertices_of(self, mesh: Any) -> Array | None:
@@ -151,9 +174,22 @@ def _place(mesh: Any, vertices: Array, shape: Array) -> None:
 
 
 def _inwards(space: Any, points: Array) -> Array:
-    """A tiny step from each node into a cell of its own, which tells a crack's faces apart."""
-    cells, mesh = space.dofmap.list, space.mesh
+    """A tiny step from each node of each cell into it. That tells the sides of a jump apart."""
+    mesh = space.mesh
     middles = mesh.geometry.x[cell_vertices(mesh)].mean(axis=1)[:, None, : points.shape[1]]
-    steps = np.zeros(points.shape)
-    steps[cells] = 1e-5 * (middles - points[cells])
-    return steps
+    return 1e-5 * (middles - points[space.dofmap.list])
+
+
+def _owned_cells(space: Any) -> int:
+    topology = space.mesh.topology
+    return int(topology.index_map(topology.dim).size_local)
+
+
+def _average(function: Any, by_cell: Array) -> None:
+    """Give each node the mean of its cells' values. In a discontinuous space it has one cell."""
+    space = function.function_space
+    nodes, counts = space.dofmap.list[: _owned_cells(space)].ravel(), fem.Function(space).x
+    for vector, values in ((function.x, by_cell), (counts, 1.0)):
+        np.add.at(vector.array.reshape(-1, by_cell.shape[1]), nodes, values)
+        vector.scatter_reverse(la.InsertMode.add)
+    function.x.array[:] /= np.maximum(counts.array, 1)

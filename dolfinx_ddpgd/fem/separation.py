@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, sparse_row
 from ..base.errors import ConvergenceError, is_users
+from ..base.parallel import together
 from ..separated.coefficients import Coefficients, Factor, JointFactor
 from ..separated.sampling import HOPELESS, anchor, separate_by_sampling
 from ..separated.scanning import Hints, Miss, Sampler, Scale, culprit, separate_and_scan, worst_miss
@@ -99,13 +100,37 @@ class Separator:
                 found.update(self.inputs[key].parameters)
         return sorted(found)
 
+    def read_by(self, form: Any) -> list[Any]:
+        """The constants and inputs on which a form may depend."""
+        return [*form.constants(), *form.coefficients(), *self._meshes]
+
+    def without_sampling(
+        self, form: CheckedForm, assembler: Assembler, what: str
+    ) -> Quantity | None:
+        """What a form assembles to, if its own terms give that. No rank needs all rows for it."""
+        suspects = self.reaching(self.read_by(form.untouched))
+        expansion = self._expand(form.lowered, multiply_out=True)
+        if self.reaching([*expansion.opaque, *self._meshes]):
+            return None
+        assemble = assembler.of(form.untouched)
+        try:
+            return self._by_terms(
+                expansion, assembler, self._sampler(lambda _: assemble(), suspects, what), what
+            )
+        except ValueError as failure:
+            if is_users(failure):
+                raise
+            return None
+
     def form(self, form: CheckedForm | None, assembler: Assembler, what: str) -> Quantity:
         """What a form assembles to."""
         if form is None:
             size = assembler.size
             return Quantity(Separated.sum(self.arity, size, []), lambda _: np.zeros(size))
-        read = [*form.untouched.constants(), *form.untouched.coefficients(), *self._meshes]
-        assemble, suspects = assembler.of(form.untouched), self.reaching(read)
+        assemble, suspects = (
+            assembler.of(form.untouched),
+            self.reaching(self.read_by(form.untouched)),
+        )
         exact = self._sampler(lambda _: assemble(), suspects, what)
 
         def by_sampling() -> Quantity:
@@ -157,14 +182,19 @@ class Separator:
             for q, monomial in enumerate(monomials):
                 for weight, filled in monomial.parts():
                     sample = self._sampler(partial(one_term, q, filled), suspects, what)
-                    term, miss = self._term(sample, scale, suspects, what, hints)
-                    terms.append(term.times(weight))
-                    misses.append(miss)
+                    if suspects:
+                        term, miss = self._term(sample, scale, suspects, what, hints)
+                        terms.append(term.times(weight))
+                        misses.append(miss)
+                    else:
+                        term = Separated(weight, sparse_row(sample(self._anchor)))
+                        terms.append(term.pruned(comm=assembler.shared_by))
             worst = max(misses, key=lambda miss: miss.error)
             return Separated.sum(self.arity, assembler.size, terms), worst
 
         def agrees(approximate: Sampler) -> bool:
-            return worst_miss(approximate, exact, self.targets.box, scale).error <= _ROUND_OFF
+            error = worst_miss(approximate, exact, self.targets.box, scale).error
+            return all(self.numbering.comm.allgather(error <= _ROUND_OFF))
 
         if suspects:  # sampling is dear, so the expansion is tried before it
             sound = agrees(self._sampler(all_terms, suspects, what))
@@ -208,12 +238,13 @@ class Separator:
             self.targets.set(values)
             self._bar.update()
             vector = read(values)
-            if not np.isfinite(vector).all():
-                raise ValueError(
-                    f"{self.who}: {what} holds NaN or infinity at "
-                    f"{self.targets.box.describe(values, suspects)}; check the coefficients, or "
-                    "narrow the ranges"
-                )
+            with together(self.numbering.comm):
+                if not np.isfinite(vector).all():
+                    raise ValueError(
+                        f"{self.who}: {what} holds NaN or infinity at "
+                        f"{self.targets.box.describe(values, suspects)}; check the coefficients, "
+                        "or narrow the ranges"
+                    )
             return vector
 
         return sample

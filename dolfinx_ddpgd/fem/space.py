@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..base.arrays import Array, unroll
 from ..base.parallel import concatenated
 from ..base.petsc import require_real
+from ..base.spread import Spread
 from ..geometry.element import Element
 from ..geometry.grid import Grid
 from .compat import cell_vertices, input_order
@@ -16,7 +17,7 @@ from .compat import cell_vertices, input_order
 _SIMPLICES, _CUBES = ("interval", "triangle", "tetrahedron"), ("quadrilateral", "hexahedron")
 
 
-def require_lagrange(space: Any, who: str, continuous: bool = True) -> None:
+def require_lagrange(space: Any, who: str, continuous: bool = True, tensors: bool = False) -> None:
     """Refuse, by name, a space whose dofs are not values at points."""
     if not isinstance(space, fem.FunctionSpace):
         raise TypeError(f"{who}: expected a fem.FunctionSpace, not {type(space).__name__}")
@@ -31,7 +32,7 @@ def require_lagrange(space: Any, who: str, continuous: bool = True) -> None:
         name = "discontinuous Lagrange (DG)"
     elif not element.basix_element.interpolation_is_identity:
         name = f'the "{element.lagrange_variant.name}" variant of Lagrange'
-    elif len(element.reference_value_shape) > 1:
+    elif len(element.reference_value_shape) > 1 and not tensors:
         name = "a tensor-valued space"
     elif cell not in _SIMPLICES + _CUBES:
         name = f"a mesh of {cell} cells"
@@ -101,6 +102,21 @@ class Numbering:
     def by_cell(self, local: Array) -> Array:
         """An array over the grid's cells, from each rank's owned cells."""
         return concatenated(self.comm, local[: self._owned_cells])[self._cells]
+
+    @property
+    def spread(self) -> Spread:
+        """The rank that owns each of the grid's dofs."""
+        return Spread(self.comm, self.vector(np.full(self._owned_dofs, self.comm.rank, np.int32)))
+
+    def own_cells(self, cells: Array) -> tuple[Array, Array]:
+        """This rank's numbers for those of some cells of the grid that it owns; and an order.
+
+        The second puts what all ranks find, joined, into the order of ``cells``.
+        """
+        first = self.mesh.topology.index_map(self.mesh.topology.dim).local_range[0]
+        local = self._cells[cells] - first
+        mine = np.flatnonzero((local >= 0) & (local < self._owned_cells))
+        return local[mine].astype(np.int32), np.argsort(concatenated(self.comm, mine))
 
     def _renumber(self, cells: Array, index_map: Any) -> tuple[Array, Array]:
         table = self.by_cell(_global_numbers(index_map)[cells])

@@ -32,13 +32,27 @@ class Element:
         """The basis at ``(n, tdim)`` reference points, shape ``(n, functions)``."""
         return self._monomials(reference, self._powers) @ self._inverse
 
+    @classmethod
+    def equispaced(cls, simplex: bool, degree: int, dim: int) -> "Element":
+        """That whose points form a regular lattice."""
+        return cls(simplex, degree, _exponents(simplex, degree, dim) / degree)
+
     def slopes(self, reference: Array) -> Array:
         """Its derivatives, shape ``(n, tdim, functions)``."""
-        lowered = [
-            2 * self._powers[:, d] * self._monomials(reference, np.maximum(self._powers - unit, 0))
-            for d, unit in enumerate(np.eye(self.dim, dtype=int))
-        ]
-        return np.stack(lowered, axis=1) @ self._inverse
+        return np.stack([self._derivative(reference, [d]) for d in range(self.dim)], axis=1)
+
+    def curvatures(self, reference: Array) -> Array:
+        """Its second derivatives, shape ``(n, tdim, tdim, functions)``."""
+        pairs = itertools.product(range(self.dim), repeat=2)
+        flat = np.stack([self._derivative(reference, list(axes)) for axes in pairs], axis=1)
+        return flat.reshape(len(reference), self.dim, self.dim, len(self.points))
+
+    def _derivative(self, reference: Array, axes: list[int]) -> Array:
+        powers, factors = self._powers.copy(), np.ones(len(self._powers))
+        for axis in axes:
+            factors *= 2 * powers[:, axis]  # the monomials are in 2 x - 1
+            powers[:, axis] = np.maximum(powers[:, axis] - 1, 0)
+        return factors * self._monomials(reference, powers) @ self._inverse
 
     def outside(self, reference: Array) -> Array:
         """How far each point lies outside the reference cell; negative inside."""
@@ -78,8 +92,7 @@ class Element:
 
     @cached_property
     def _powers(self) -> Array:
-        powers = np.array(list(itertools.product(range(self.degree + 1), repeat=self.dim)))
-        return powers[powers.sum(axis=1) <= self.degree] if self.simplex else powers
+        return _exponents(self.simplex, self.degree, self.dim)
 
     @cached_property
     def _inverse(self) -> Array:
@@ -90,3 +103,8 @@ class Element:
         for axis, power in zip(reference.T, powers.T, strict=True):
             monomials *= np.vander(2 * axis - 1, self.degree + 1, increasing=True)[:, power]
         return monomials
+
+
+def _exponents(simplex: bool, degree: int, dim: int) -> Array:
+    powers = np.array(list(itertools.product(range(degree + 1), repeat=dim)))
+    return powers[powers.sum(axis=1) <= degree] if simplex else powers

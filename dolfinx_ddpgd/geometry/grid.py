@@ -24,11 +24,13 @@ class Tiling(NamedTuple):
         nodes: The node whose value each point shows.
         to_points: The matrix that takes the grid's vertices to those points.
         cells: The points of each piece of each cell, ``(cells, pieces, corners)``.
+        cell_points: The point at each node of each cell.
     """
 
     nodes: Array
     to_points: Sparse
     cells: Array
+    cell_points: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +189,7 @@ class Grid:
         pieces, count = self.element.pieces, len(self.nodes)
         if not len(self.cell_nodes):
             cloud = selection(np.arange(count), count)
-            return Tiling(np.arange(count), cloud, self.cell_nodes[:, pieces])
+            return Tiling(np.arange(count), cloud, self.cell_nodes[:, pieces], self.cell_nodes)
         # In a periodic mesh a node lies on both sides, and the far side needs a point of its own.
         weights = self.shape_element.values(self.element.points)
         gaps = weights @ self.vertices[self.cell_vertices] - self.nodes[self.cell_nodes]
@@ -204,6 +206,7 @@ class Grid:
             np.concatenate([np.arange(count), self.cell_nodes[cell, local]]),
             scipy.sparse.vstack([self.to_nodes, to_images], "csr"),
             points[:, pieces],
+            points,
         )
 
     @cached_property

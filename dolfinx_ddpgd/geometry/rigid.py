@@ -35,6 +35,26 @@ def field_rotation(rotation: Array, components: int) -> Array:
     return np.broadcast_to(np.eye(components), (*rotation.shape[:-2], components, components))
 
 
+def turned(values: Array, shape: tuple[int, ...], rotations: Array) -> Array:
+    """Flattened values of a field, ``(n, ..., size)``, each turned by its own of n rotations.
+
+    An axis turns if it is as long as space has dimensions; so does a 3 x 3 tensor in the plane.
+    """
+    dim = rotations.shape[-1]
+    if (rotations == np.eye(dim)).all():
+        return values
+    if shape == (3, 3) and dim == 2:
+        rotations, dim = np.pad(rotations, ((0, 0), (0, 1), (0, 1))), 3
+        rotations[:, 2, 2] = 1
+    matrix = np.ones((len(rotations), 1, 1))
+    for length in shape:
+        factor = rotations if length == dim else np.tile(np.eye(length), (len(rotations), 1, 1))
+        size = matrix.shape[1] * length
+        matrix = np.einsum("nij,nkl->nikjl", matrix, factor).reshape(len(rotations), size, size)
+    flat = values.reshape(len(values), -1, values.shape[-1])
+    return (flat @ matrix.swapaxes(1, 2)).reshape(values.shape)
+
+
 def read_rotation(rotate: Any, dim: int, who: str) -> Array:
     """A caller's angle or orthogonal matrix, as a matrix."""
     if rotate is None:

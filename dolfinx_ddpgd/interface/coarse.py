@@ -6,15 +6,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from ..base.arrays import Array, join, offsets
+from ..base.arrays import Array, Sparse, join, offsets
 from ..base.parallel import Comm, summed
-from ..base.petsc import HAS_MUMPS, PETSc
+from ..base.petsc import HAS_METIS, HAS_MUMPS, HAS_PETSC, PETSc
+from ..base.without_petsc import SuperLU
 
 _DENSE = 300  # unknowns up to which PETSc's overhead exceeds LAPACK's arithmetic
-_HAS_METIS = PETSc.Sys.hasExternalPackage("metis")
 # MUMPS pays a fixed price for each front. So PETSc's own LU is faster up to this many entries, and
 # with METIS at any size if a row has only a few.
-_NATIVE, _SHORT_ROWS = 100_000 if _HAS_METIS else 15_000, 12 if _HAS_METIS else 0
+_NATIVE, _SHORT_ROWS = 100_000 if HAS_METIS else 15_000, 12 if HAS_METIS else 0
 
 
 class Pattern(NamedTuple):
@@ -57,6 +57,8 @@ def direct_solver(comm: Comm, share: slice, size: int, pattern: Pattern) -> Coar
     """The faster of LAPACK and PETSc, for ``size`` unknowns of which this rank has a share."""
     if size <= _DENSE:
         return DenseCoarse(comm, share, size, pattern.rows, pattern.columns)
+    if not HAS_PETSC:
+        return ScipyCoarse(size, pattern.rows, pattern.columns)
     return SparseCoarse(comm, share.stop - share.start, pattern.rows, pattern.columns)
 
 
@@ -85,6 +87,23 @@ class DenseCoarse:
         return lapack.dgetrs(self._lu, self._pivots, whole, trans=transpose)[0][self._share]
 
 
+class ScipyCoarse:
+    """A sparse LU on one rank, where there is no PETSc."""
+
+    def __init__(self, size: int, rows: Array, columns: Array) -> None:
+        self._used = np.flatnonzero((rows >= 0) & (columns >= 0))
+        places, self._places = np.unique((size * rows + columns)[self._used], return_inverse=True)
+        self._matrix = Sparse((np.ones(len(places)), np.divmod(places, size)), shape=(size, size))
+        self._lu = SuperLU(self._matrix)
+
+    def factorise(self, entries: Array) -> bool:
+        self._matrix.data[:] = np.bincount(self._places, entries[self._used])
+        return self._lu.factorise()
+
+    def solve(self, rhs: Array, transpose: bool) -> Array:
+        return self._lu.solve(rhs, transpose)
+
+
 class SparseCoarse:
     """The same through PETSc, distributed, with the symbolic factorisation kept. Collective."""
 
@@ -104,7 +123,7 @@ class SparseCoarse:
             self._pc.setType("redundant")
         else:
             self._pc.setType("lu")
-            self._pc.setFactorOrdering("metisnd" if _HAS_METIS else "nd")
+            self._pc.setFactorOrdering("metisnd" if HAS_METIS else "nd")
         self._pc.setFromOptions()
 
     def factorise(self, entries: Array) -> bool:

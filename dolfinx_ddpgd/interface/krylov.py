@@ -1,17 +1,17 @@
 """PETSc's side of the online phase: the shell matrix, the shell preconditioner and the KSP."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
 from ..base.parallel import Comm
-from ..base.petsc import Options, PETSc, options_for, options_set, reason_name
+from ..base.petsc import HAS_PETSC, Options, PETSc, options_for, options_set, reason_name
+from ..base.without_petsc import Action, ScipyGmres
 
 PREFIX = "ddpgd_"
-Action = Callable[[Array, Array], None]
 
 # GMRES is never restarted: that turns the 92 plain steps of a 3 x 3 lattice into 729.
 _MOST_STEPS, _LONGEST_BASIS = 2000, 5000
@@ -35,13 +35,36 @@ class _Shell:
     apply = mult
 
 
-class Krylov:
-    """A KSP for one set of options, made once and used for every solve. Collective.
+class Krylov(Protocol):
+    """GMRES for one set of options, made once and used for every solve. Collective.
 
     Attributes:
-        preconditioned: Whether the options leave the two-level preconditioner on.
+        preconditioned: Whether the options leave our preconditioner on.
         rtol: The tolerance in force.
     """
+
+    preconditioned: bool
+    rtol: float
+
+    def solve(
+        self, matrix: Action, preconditioner: Action | None, rhs: Array, rtol: float | None = None
+    ) -> tuple[Array, int]:
+        """The solution and the number of steps, or an error that says why there is none."""
+
+    def residual(self) -> float:
+        """The last preconditioned residual's norm over the solution's."""
+
+    def amplification(self) -> float:
+        """The last solution's norm over its right-hand side's."""
+
+
+def new_krylov(comm: Comm, size: int, rtol: float, options: Options) -> Krylov:
+    """For vectors of which this rank has ``size`` entries: PETSc's, wherever that is installed."""
+    return _Ksp(comm, size, rtol, options) if HAS_PETSC else ScipyGmres(size, rtol, options)
+
+
+class _Ksp:
+    """A KSP around a shell matrix and a shell preconditioner. See ``Krylov``."""
 
     def __init__(self, comm: Comm, size: int, rtol: float, options: Options) -> None:
         self._comm, self._size, self.rtol, self._options = comm, size, rtol, options
@@ -76,7 +99,6 @@ class Krylov:
     def solve(
         self, matrix: Action, preconditioner: Action | None, rhs: Array, rtol: float | None = None
     ) -> tuple[Array, int]:
-        """The solution and the number of steps, or an error that says why there is none."""
         if not self._sound:  # a solve that was interrupted has left its vectors locked
             self._create()
         self._sound, ksp = False, self._ksp
@@ -110,11 +132,9 @@ class Krylov:
         return np.array(self._x.array_r), ksp.its
 
     def residual(self) -> float:
-        """The last preconditioned residual's norm over the solution's."""
         return float(self._ksp.norm / (self._x.norm() or 1.0))
 
     def amplification(self) -> float:
-        """The last solution's norm over its right-hand side's."""
         return float(self._x.norm() / (self._b.norm() or 1.0))
 
 

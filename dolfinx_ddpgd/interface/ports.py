@@ -10,8 +10,8 @@ from ..base.petsc import MPI, Options
 from ..local.protocol import View
 from ..pgd.ports.modes import PortModes, State
 from ..separated.coefficients import Coefficients
-from ..structure.part import Outputs
-from .krylov import Krylov, Krylovs
+from ..structure.outputs import Outputs
+from .krylov import Krylov, Krylovs, new_krylov
 from .protocol import InterfaceSolution
 
 _RTOL = 1e-10  # the preconditioner is exact, so one step reaches this
@@ -64,6 +64,8 @@ class PortSolver:
                 where = self.modes.dofs.box.describe(values)
                 raise ConvergenceError(f"at {where}: {error}") from None
         terms = self._of_unknowns @ unknowns
+        if self._outputs.constants is not None:
+            terms += self._outputs.constants
         if self._pushed:
             terms += self._of_boundary @ coefficients[self._gamma]
         outputs = np.bincount(self._owner, terms * coefficients[self._weights], self._count)
@@ -85,7 +87,7 @@ class PortSolver:
     def _terms_of(self, state: State) -> Array:
         terms = np.empty((len(state.values), len(self._owner)))
         self._view.bind(state).evaluate(None, terms)
-        return terms
+        return terms if self._outputs.constants is None else terms + self._outputs.constants
 
     @cached_property
     def _view(self) -> View:
@@ -94,4 +96,4 @@ class PortSolver:
     def _krylov(self, options: Options) -> Krylov:
         if self._quiet:
             options = {k: v for k, v in options.items() if not any(w in k for w in _PRINTING)}
-        return Krylov(MPI.COMM_SELF, self._system.size, _RTOL, options)
+        return new_krylov(MPI.COMM_SELF, self._system.size, _RTOL, options)

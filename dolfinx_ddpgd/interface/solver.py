@@ -8,10 +8,10 @@ import numpy as np
 from ..base.arrays import Array, Sparse, largest
 from ..base.errors import ConvergenceError
 from ..base.parallel import broadcast, summed, together
-from ..base.petsc import Options, PETSc
+from ..base.petsc import Options, free_dead_objects
 from ..local.protocol import View
 from ..structure.structure import Structure
-from .krylov import Krylov, Krylovs
+from .krylov import Krylov, Krylovs, new_krylov
 from .pairs import Pair, analyse_pairs
 from .preconditioner import TwoLevel
 from .protocol import InterfaceSolution
@@ -50,7 +50,7 @@ class SchwarzSolver:
         self.structure, self._distribution = operator.structure, operator.distribution
         self.comm = operator.distribution.comm
         self.groups, self.slots, self.copies = operator.groups, operator.slots, 1
-        PETSc.garbage_cleanup(self.comm)  # in parallel, PETSc frees dead objects only when told to
+        free_dead_objects(self.comm)
         self._linear = all(part.solver.linear for part in self.structure.parts)
         self._pushed = bool(self.structure.layout.fixed_values.any())
         self._no_unknowns = not self._distribution.counts.any()
@@ -75,7 +75,8 @@ class SchwarzSolver:
     @cached_property
     def rtol(self) -> float:
         """GMRES's default, before it is calibrated."""
-        wanted = [_SHARE_OF_TOL * self.structure.tol] if self.structure.tol else []
+        tol = self.structure.coupling_tol or self.structure.tol
+        wanted = [_SHARE_OF_TOL * tol] if tol else []
         for part in self.structure.parts if not wanted else ():
             if part.report is not None and part.collocated:
                 # The thresholds of the paper's methods say little about their error.
@@ -195,7 +196,7 @@ class SchwarzSolver:
         That is far in a long chain, and at high contrast, which the box has at its corners.
         """
         size = len(self.operator.fixed)
-        krylov = Krylov(self.comm, size, self.rtol, options)
+        krylov = new_krylov(self.comm, size, self.rtol, options)
         if "ksp_rtol" in options or self._like or not self._linear or self._no_unknowns:
             return krylov
         for values in self.structure.trials[:_TRIALS]:
@@ -203,7 +204,7 @@ class SchwarzSolver:
                 rtol = _SLACK * self.rtol / max(self._understatement(krylov, values), 1.0)
                 if rtol >= krylov.rtol:
                     break
-                krylov = Krylov(self.comm, size, max(rtol / 2, _TIGHTEST), options)
+                krylov = new_krylov(self.comm, size, max(rtol / 2, _TIGHTEST), options)
         return krylov
 
     def _understatement(self, krylov: Krylov, values: Array) -> float:

@@ -21,6 +21,11 @@ class Checkpoint:
             self._stem = Path(folder, storage.fingerprint(problem, settings))
             self._stem.parent.mkdir(parents=True, exist_ok=True)
 
+    @property
+    def active(self) -> bool:
+        """Whether there is a folder."""
+        return self._stem is not None
+
     def result(self) -> Any:
         """The trained part or model, or None."""
         return self._read(".h5")

@@ -2,7 +2,8 @@
 
 A file holds records with fields. The table gives each record's class, and lists its fields. A
 field is read from the attribute of the same name, unless it is written ``field=attribute``. So a
-class or an attribute can be renamed without changing any file.
+class or an attribute can be renamed without changing any file. An attribute ``spread`` is no
+field: only what is whole is saved.
 """
 
 from collections.abc import Callable
@@ -10,22 +11,24 @@ from typing import Any, NamedTuple
 
 from ..geometry.element import Element
 from ..geometry.grid import Grid
+from ..local.equations import Equations
 from ..local.full_order import FullOrder
 from ..local.protocol import Report
-from ..local.system import Dofs, Equations, SeparatedSystem
+from ..local.system import Dofs, SeparatedSystem
 from ..parameters import Parameter
 from ..pgd.block.basis import CentreResponse, CompactBasis, ReducedBasis
 from ..pgd.block.galerkin import Galerkin
 from ..pgd.block.modes import BlockModes
 from ..pgd.collocated.modes import CollocatedModes
-from ..pgd.ports.modes import PortModes, RegionModes
+from ..pgd.ports.modes import PortModes, ReducedMass, RegionModes
 from ..pgd.ports.reduced import ReducedSystem
 from ..pgd.ports.training import Round
 from ..separated.chebyshev import ChebyshevSeries
 from ..separated.coefficients import Coefficients
 from ..separated.formulas import Formula
 from ..separated.separated import Separated
-from ..structure.part import Body, Outputs, Part
+from ..structure.outputs import Extreme, Field, Outputs
+from ..structure.part import Body, Part
 from ..structure.structure import (
     Gauge,
     Layout,
@@ -53,21 +56,28 @@ def _record(kind: type, fields: str) -> Record:
 
 
 RECORDS = {
-    "Structure": _record(Structure, "parameters parts layout links whole tol timing"),
+    "Structure": _record(
+        Structure,
+        "parameters parts layout links whole tol timing coupling_tol extremes no_steady_state",
+    ),
     "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
     "Links": _record(Links, "target source kind restrictions"),
     "Restriction": _record(Restriction, "positions weights"),
-    "Whole": _record(WholeMesh, "grid outputs part dof regions gauge"),
+    "Whole": _record(WholeMesh, "grid outputs part dof regions gauge equations"),
     "Gauge": _record(Gauge, "motions weights"),
     "Regions": _record(Regions, "labels demanded"),
     "Timing": _record(Timing, "training online monolithic measured"),
-    "Part": _record(Part, "body solver report note"),
+    "Part": _record(Part, "body solver report note time_scales"),
     "Body": _record(
         Body,
         "label grid port_names=interface_names ports=interfaces outputs restraint stiffness "
         "equations",
     ),
-    "Outputs": _record(Outputs, "names terms owner components points moving"),
+    "Outputs": _record(
+        Outputs, "names terms owner components points moving constants rates extremes fields"
+    ),
+    "Extreme": _record(Extreme, "name sign field component cells"),
+    "Field": _record(Field, "name shape order element kinds table motion"),
     "Report": _record(
         Report,
         "method data_problems interface_problems parametric_dimensions modes "
@@ -83,7 +93,8 @@ RECORDS = {
     ),
     "Equations": _record(
         Equations,
-        "parameters pattern operator load constrained dirichlet separation_error roughest frozen",
+        "parameters pattern operator load constrained dirichlet separation_error roughest frozen "
+        "mass",
     ),
     "FullOrder": _record(FullOrder, "system"),
     "SeparatedSystem": _record(SeparatedSystem, "dofs indptr indices operator load"),
@@ -95,7 +106,8 @@ RECORDS = {
     "CollocatedModes": _record(
         CollocatedModes, "system space grids tables columns active active_tables motions tol"
     ),
-    "PortModes": _record(PortModes, "dofs regions with_spares working"),
+    "PortModes": _record(PortModes, "dofs regions with_spares working mass"),
+    "ReducedMass": _record(ReducedMass, "system uniform"),
     "RegionModes": _record(RegionModes, "dofs unknowns modes"),
     "ReducedSystem": _record(ReducedSystem, "rows columns operator load definite"),
     "Round": _record(Round, "fields negligible"),
@@ -112,11 +124,13 @@ NAMES = {record.kind: name for name, record in RECORDS.items()}
 def _to_version_2(manifest: Manifest) -> None:
     """A model of version 1 has overlapping parts, and none of what these fields hold."""
     added: dict[str, dict[str, Any]] = {
-        "Whole": {"regions": None, "gauge": None},
+        "Whole": {"regions": None, "gauge": None, "equations": None},
         "Body": {"equations": None},
         "Dofs": {"frozen": []},
         "Parameter": {"unit": ""},
-        "Structure": {"timing": None},
+        "Structure": {"timing": None, "coupling_tol": 0.0, "extremes": [], "no_steady_state": ""},
+        "Part": {"time_scales": []},
+        "Outputs": {"constants": None, "rates": None, "extremes": [], "fields": []},
         "Coefficients": {"formulas": [], "formula_arguments": []},
     }
     for record in manifest:

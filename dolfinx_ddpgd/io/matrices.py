@@ -9,12 +9,13 @@ import numpy as np
 from ..base.arrays import Array, Sparse
 from ..base.errors import call_user
 from ..geometry.grid import Grid
-from ..local.system import Equations, on_one_pattern
+from ..local.equations import Equations
+from ..local.system import on_one_pattern
 from ..parameters import Parameter, real_array
 from ..separated.chebyshev import fit_series
 from ..separated.coefficients import Factor
 from ..separated.separated import Separated
-from ..structure.part import Outputs
+from ..structure.outputs import Outputs
 
 Terms = Sequence[tuple[Any, Mapping[Parameter, Any]]]
 

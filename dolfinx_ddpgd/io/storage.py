@@ -25,7 +25,8 @@ _POOLS = {"manifest": "u1", "floats": "<f8", "integers": "<i8"}
 class _Encoder:
     """Flattens an object into records, each after those that it refers to."""
 
-    def __init__(self, root: Any) -> None:
+    def __init__(self, root: Any, whole: bool = True) -> None:
+        self._whole = whole
         self.records: list[dict[str, Any]] = []
         self.pools: dict[str, list[Array]] = {"floats": [], "integers": []}
         self._used = dict.fromkeys(self.pools, 0)
@@ -49,6 +50,10 @@ class _Encoder:
             return {"csr": self._encode(arrays), "shape": [int(n) for n in value.shape]}
         if isinstance(value, tuple):
             return [self._encode(item) for item in value]
+        if self._whole and getattr(value, "spread", None) is not None:
+            raise ValueError(
+                "this untrained model is spread over the ranks; train or save it first"
+            )
         if type(value) in NAMES:
             if id(value) not in self._numbers:
                 name = NAMES[type(value)]
@@ -71,7 +76,7 @@ def _digest(chunks: Any) -> str:
 
 def fingerprint(root: Any, settings: str) -> str:
     """A name that changes with any number in a record, and with the settings."""
-    return _digest([f"{VERSION} {_Encoder(root).digest()} {settings}".encode()])[:32]
+    return _digest([f"{VERSION} {_Encoder(root, whole=False).digest()} {settings}".encode()])[:32]
 
 
 def write(path: str | os.PathLike[str], root: Any) -> None:

@@ -42,7 +42,8 @@ def describe_model(structure: Structure, output_names: OutputNames, complete: bo
 
     parts = structure.parts
     head = _overlapping(structure) if structure.regions is None else _in_one_piece(structure)
-    head += _gain(structure.timing)
+    head += _gain(structure.timing) + _in_time(structure)
+    fields = [f"{name}, shape {structure.shapes[name]}" for name in structure.field_names]
     frozen = list(dict.fromkeys(item for part in parts for item in part.solver.dofs.frozen))
     # Those left at full order come first: they are what a reader must know.
     placed = sorted(zip(parts, structure.members, strict=True), key=lambda pair: not pair[0].note)
@@ -51,6 +52,7 @@ def describe_model(structure: Structure, output_names: OutputNames, complete: bo
         head
         + block("Parameters", [describe_range(p) for p in structure.parameters])
         + block("Outputs", output_names.names)
+        + (block("Fields", fields) if fields else [])
         + (
             block("Frozen as they were read, since they are no parameters", frozen)
             if frozen
@@ -88,6 +90,22 @@ def _in_one_piece(structure: Structure) -> list[str]:
         f"{problem} in {regions}; substructuring with reduced ports",
         f"Trained to tol={structure.tol:g}: {part.report.modes} unknowns, {size}",
     ]
+
+
+def _in_time(structure: Structure) -> list[str]:
+    if not structure.has_mass:
+        return []
+    method = (
+        "from the reduced system"
+        if isinstance(structure.parts[0].solver, PortModes)
+        else "by rational Krylov from the full-order equations"
+    )
+    scales = (
+        ", for time scales from {:g} to {:g}".format(*structure.time_scales)
+        if structure.time_scales
+        else ""
+    )
+    return [f"In time: {method}{scales}" + "; no steady state" * bool(structure.no_steady_state)]
 
 
 def _gain(timing: Timing | None) -> list[str]:

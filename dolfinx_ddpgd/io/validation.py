@@ -16,8 +16,10 @@ import numpy as np
 import scipy.sparse
 
 from ..base.arrays import Array, Sparse, join
+from ..geometry.derivatives import derivative_count
 from ..local.protocol import LocalSolver
 from ..separated.formulas import OPERATIONS
+from ..structure.outputs import Extreme, measure, shape_of
 
 _MOST_DEGREE = 20  # of an element
 
@@ -150,11 +152,42 @@ def _on_grid(grid: Any, outputs: Any, arity: int, size: int) -> None:
         outputs.points.shape[1] == grid.dim and (outputs.components < grid.components).all(),
         "outputs",
     )
+    if outputs.rates is not None:
+        _need(np.array_equal(outputs.rates.components, outputs.components), "rates")
+        _terms(outputs.rates.terms, "rates", arity, size)
+    for field in outputs.fields:
+        _field(field, grid, arity)
+    for extreme in outputs.extremes:
+        _need(extreme.name in outputs.names, "extremes")
+        _extreme(extreme, outputs.shapes(grid.components), len(grid.cell_nodes))
     # The components of a point follow each other.
     for i in np.flatnonzero(outputs.components >= 0):
         first = i - outputs.components[i]
         together = outputs.components[max(first, 0) : first + grid.components]
         _need(np.array_equal(together, np.arange(grid.components)), "outputs")
+
+
+def _field(field: Any, grid: Any, arity: int) -> None:
+    _need(0 <= field.order <= 2 and all(0 < length < 1000 for length in field.shape), "fields")
+    _need(
+        (field.element.dim, field.element.simplex) == (grid.element.dim, grid.element.simplex),
+        "fields",
+    )
+    _indices(
+        field.kinds, "kinds", field.kinds.size, len(grid.cell_nodes), len(field.element.points)
+    )
+    columns = 1 + grid.components * derivative_count(grid.dim, field.order)
+    _terms(field.table, "table", arity, (field.kinds.max() + 1) * field.size * columns)
+    if field.motion is not None:
+        _terms(field.motion, "motion", arity, grid.vertices.size)
+
+
+def _extreme(extreme: Extreme, shapes: dict[str, tuple[int, ...]], cells: int) -> None:
+    measure(extreme.field, shape_of(extreme.field, shapes), extreme.component)
+    _need(extreme.sign in (-1, 1), "sign")
+    if extreme.cells is not None:
+        _indices(extreme.cells, "cells", cells)
+        _need(len(extreme.cells), "cells")
 
 
 def _outputs(r: Any) -> None:
@@ -163,6 +196,8 @@ def _outputs(r: Any) -> None:
     _indices(r.components, "components", count, count, least=-1)
     _shape(r.points, "points", count, None)
     _shape(r.moving, "moving", count, kind="b")
+    if r.constants is not None:
+        _shape(r.constants, "constants", len(r.terms))
 
 
 def _dofs(r: Any) -> None:
@@ -181,6 +216,8 @@ def _equations(r: Any) -> None:
     _terms(r.load, "load", arity, size)
     _terms(r.dirichlet, "dirichlet", arity, size)
     _shape(r.constrained, "constrained", size, kind="b")
+    if r.mass is not None:
+        _terms(r.mass, "mass", arity, r.pattern.nnz)
 
 
 def _system(r: Any) -> None:
@@ -263,6 +300,9 @@ def _port_modes(r: Any) -> None:
     owned = join(region.dofs for region in r.regions)
     _distinct(owned, "regions", free)
     _need(len(owned) == free and not len(r.dofs.interface), "regions")
+    if r.mass is not None:
+        _terms(r.mass.system.load, "mass", len(r.dofs.parameters), size)
+        _terms(r.mass.uniform, "uniform", len(r.dofs.parameters), size)
 
 
 def _part(r: Any) -> None:
@@ -276,6 +316,9 @@ def _part(r: Any) -> None:
     _need(body.restraint.coefficients.arity == arity, "restraint")
     _shape(body.stiffness, "stiffness", len(body.restraint))
     _need((r.report is None) == (type(r.solver).__name__ == "FullOrder"), "report")
+    scales = r.time_scales
+    _need(not scales or (len(scales) == 2 and 0 < scales[0] < scales[1]), "time_scales")
+    _need(scales or getattr(r.solver, "mass", None) is None, "time_scales")
     if body.equations is not None:
         _terms(body.equations.load, "equations", arity, dofs.size)
 
@@ -327,6 +370,9 @@ def _structure(r: Any) -> None:
         layout.fixed[:, 0], minlength=count
     )
     _need((served == r.widths).all(), "links")
+    _need(r.coupling_tol >= 0, "coupling_tol")
+    for extreme in r.extremes:
+        _extreme(extreme, r.shapes, 0)
     if r.whole is not None:
         _whole(r.whole, r)
 
@@ -345,6 +391,9 @@ def _whole(whole: Any, structure: Any) -> None:
     if whole.regions is not None:
         _shape(whole.regions.labels, "labels", len(whole.grid.cell_nodes), kind="i")
         _need(len(sizes) == 1, "regions")
+    if whole.equations is not None:
+        _need(whole.equations.mass is not None, "equations")
+        _terms(whole.equations.load, "equations", len(structure.parameters), size)
     if whole.gauge is not None:
         _shape(whole.gauge.motions, "motions", None, size)
         _shape(whole.gauge.weights, "weights", len(whole.gauge.motions), size)

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, largest
 from ..base.errors import TooLargeError
+from ..parameters import Box
+from .equations import Equations
 from .factorisation import Factorisation, singular
 from .system import SeparatedSystem
 
@@ -46,6 +48,23 @@ def check_diagonal(system: SeparatedSystem) -> None:
         and not system.rows_in_use.all()
     ):
         raise singular(system, None, "is singular, as when no integral of a covers some cells")
+
+
+def check_mass(equations: Equations, who: str) -> None:
+    """Refuse a mass matrix that is not positive on the unknowns, somewhere in the box."""
+    if equations.mass is None:
+        return
+    box, rng = Box(equations.parameters), np.random.default_rng(0)
+    theta, free = equations.mass.coefficients, ~equations.constrained
+    points = np.vstack([box.centre, box.corners(rng, 32, theta.used), box.sample(rng, 16)])
+    for point, coefficients in zip(points, theta(points), strict=True):
+        diagonal = (coefficients @ equations.mass_matrix.diagonals)[free]
+        if not (diagonal > 1e-18 * largest(diagonal)).all():
+            where = f" at {box.describe(point, theta.used)}" if len(theta.used) else ""
+            raise ValueError(
+                f"{who}: mass is not positive{where}; every cell needs a positive capacity, as in "
+                "rho_c * u * v * dx"
+            )
 
 
 def check_corners(factorisation: Factorisation) -> None:

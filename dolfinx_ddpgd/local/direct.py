@@ -1,14 +1,14 @@
-"""The sparse direct solvers behind a factorisation: PETSc's, and SciPy's where those run out."""
+"""PETSc's sparse direct solvers, behind a factorisation."""
 
 import functools
 import weakref
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse.linalg
 
 from ..base.arrays import Array, Sparse
 from ..base.petsc import HAS_MUMPS, MPI, Options, PETSc, options_set, reason_name
+from ..base.spread import Spread
 
 PREFIX = "ddpgd_local_"
 # Each instance of MUMPS holds several of MPI's 2,048 communicators, and aborts if it gets none.
@@ -51,12 +51,32 @@ class Solver(Protocol):
         """That of the last factorisation, if MUMPS made it."""
 
 
-def in_petsc(matrix: Sparse) -> Any:
-    """A PETSc matrix that shares a SciPy matrix's entries."""
-    indptr, indices = (np.asarray(a, PETSc.IntType) for a in (matrix.indptr, matrix.indices))
-    return PETSc.Mat().createAIJWithArrays(
-        matrix.shape, (indptr, indices, matrix.data), 1, MPI.COMM_SELF
-    )
+class PetscMatrix:
+    """A SciPy matrix in PETSc. On one rank the two share their entries.
+
+    Args:
+        matrix: Its entries may change in place.
+        spread: The rows' owners, if ``matrix`` has only this rank's.
+        block: The number of dofs at a node.
+    """
+
+    def __init__(self, matrix: Sparse, spread: Spread | None = None, block: int = 1) -> None:
+        self.comm, self._spread = MPI.COMM_SELF if spread is None else spread.comm, spread
+        columns = matrix.indices if spread is None else spread.by_rank[matrix.indices]
+        indptr, indices = (np.asarray(a, PETSc.IntType) for a in (matrix.indptr, columns))
+        self._arrays = indptr, indices, matrix.data
+        if spread is None:
+            self.mat = PETSc.Mat().createAIJWithArrays(matrix.shape, self._arrays, 1, self.comm)
+            self.mat.setBlockSize(block)
+        else:
+            sizes = ((matrix.shape[0], matrix.shape[1]),) * 2
+            self.mat = PETSc.Mat().createAIJ(sizes, block, csr=self._arrays, comm=self.comm)
+
+    def refresh(self) -> None:
+        """Take the present entries."""
+        if self._spread is not None:
+            self.mat.setValuesCSR(*self._arrays)
+        self.mat.assemble()
 
 
 def mumps_is_free() -> bool:
@@ -72,7 +92,7 @@ def _occupy_shared_grid() -> Any:
     next one to borrow it crashes. While it is taken, each makes a grid of its own.
     """
     pc = PETSc.PC().create(MPI.COMM_SELF)
-    pc.setOperators(matrix := in_petsc(Sparse(np.eye(2))))
+    pc.setOperators(matrix := PetscMatrix(Sparse(np.eye(2))).mat)
     pc.setType("lu")
     pc.setFactorSolverType("superlu_dist")
     pc.setUp()
@@ -82,10 +102,10 @@ def _occupy_shared_grid() -> Any:
 class PetscSolver:
     """A KSP: MUMPS, or PETSc's own factorisation, which does not pivot. See ``Solver``."""
 
-    def __init__(self, matrix: Sparse, symmetric: bool, mumps: bool, options: Options) -> None:
-        self._mat, self._options, self._fresh = in_petsc(matrix), options, True
+    def __init__(self, matrix: PetscMatrix, symmetric: bool, mumps: bool, options: Options) -> None:
+        self._matrix, self._mat, self._options, self._fresh = matrix, matrix.mat, options, True
         self._in, self._out = self._mat.createVecs()
-        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
+        self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setOperators(self._mat)
         self._ksp.setType("preonly")
@@ -98,6 +118,8 @@ class PetscSolver:
         pc.setFactorPivot(zeropivot=1e-300)  # PETSc's threshold is absolute, and SI units are small
         if mumps:
             _USING_MUMPS.add(self)
+        elif package == "petsc" and matrix.comm.size > 1:
+            pc.setType("redundant")  # without MUMPS, each rank factorises the whole
         elif package == "petsc":
             pc.setFactorOrdering("nd")
         if package == "superlu_dist" and PETSc.Sys.hasExternalPackage(package):
@@ -105,10 +127,10 @@ class PetscSolver:
 
     @property
     def direct(self) -> bool:
-        return self._pc.getType() in ("lu", "cholesky")
+        return self._pc.getType() in ("lu", "cholesky", "redundant")
 
     def factorise(self) -> bool:
-        self._mat.assemble()
+        self._matrix.refresh()
         # The options make the factor, and the factor reads its own, such as MUMPS's. One of
         # SuperLU_DIST that was made and never used would give the shared grid free.
         with options_set(PREFIX, self._options if self._fresh else {}):
@@ -116,7 +138,7 @@ class PetscSolver:
                 self._ksp.setFromOptions()
             self._pc.setUp()
         self._fresh = False
-        return not self._pc.getFailedReason()
+        return not self._matrix.comm.allreduce(bool(self._pc.getFailedReason()))
 
     def solve(self, rhs: Array, transpose: bool) -> Array:
         self._in.array_w[:] = rhs
@@ -126,9 +148,9 @@ class PetscSolver:
 
     def solve_many(self, rhs: Array) -> Array:
         rhs, solutions = np.ascontiguousarray(rhs), np.empty(rhs.shape)
+        sizes, comm = ((rhs.shape[1], None), (None, len(rhs))), self._matrix.comm
         dense = [
-            PETSc.Mat().createDense(rhs.shape[::-1], array=a.ravel(), comm=MPI.COMM_SELF)
-            for a in (rhs, solutions)
+            PETSc.Mat().createDense(sizes, array=a.ravel(), comm=comm) for a in (rhs, solutions)
         ]
         self._ksp.matSolve(*dense)
         for matrix in dense:
@@ -145,7 +167,10 @@ class PetscSolver:
         return int(factor.getInertia()[0]) if package == "petsc" else None
 
     def effort(self) -> Effort | None:
-        if not self.direct or self._pc.getFactorSolverType() != "mumps":
+        if (
+            self._pc.getType() not in ("lu", "cholesky")
+            or self._pc.getFactorSolverType() != "mumps"
+        ):
             return None
         factor = self._pc.getFactorMatrix()
         entries = factor.getMumpsInfog(20)  # in millions, if it is negative
@@ -155,34 +180,3 @@ class PetscSolver:
     def _require_convergence(self) -> None:
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise Diverged(reason_name(reason))
-
-
-class SuperLU:
-    """SciPy's LU, which pivots and needs no communicator. See ``Solver``."""
-
-    direct = True
-
-    def __init__(self, matrix: Sparse) -> None:
-        self._matrix = matrix
-
-    def factorise(self) -> bool:
-        try:
-            # Finite element patterns are symmetric, and this ordering then fills least.
-            self._factors = scipy.sparse.linalg.splu(
-                self._matrix.tocsc(), "MMD_AT_PLUS_A", 0.1, options={"SymmetricMode": True}
-            )
-        except RuntimeError:
-            return False
-        return True
-
-    def solve(self, rhs: Array, transpose: bool) -> Array:
-        return self._factors.solve(rhs, "T" if transpose else "N")
-
-    def solve_many(self, rhs: Array) -> Array:
-        return np.ascontiguousarray(self._factors.solve(rhs.T).T)
-
-    def negative_pivots(self) -> None:
-        return None
-
-    def effort(self) -> None:
-        return None

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..base.arrays import Array, largest
+from ..base.arrays import Array
 from ..base.errors import ConvergenceError
-from ..base.petsc import Options, options_for
-from .direct import PREFIX, Diverged, Effort, PetscSolver, Solver, SuperLU, mumps_is_free
+from ..base.petsc import HAS_MUMPS, HAS_PETSC, Options, options_for
+from ..base.without_petsc import SuperLU
+from .direct import PREFIX, Diverged, Effort, PetscMatrix, PetscSolver, Solver, mumps_is_free
 from .system import SeparatedSystem
 
 # Up to this many matrix entries PETSc's own factorisation beats MUMPS, for one right-hand side.
@@ -43,6 +44,8 @@ def singular(system: SeparatedSystem, point: Array | None, how: str = "is singul
 class Factorisation:
     """One reusable factorisation of a system's interior matrix.
 
+    If the system is spread over ranks, so are factors and vectors, and calls are collective.
+
     Args:
         system: Whose ``A_q`` are summed.
         options: For the KSP, which is a direct solver unless they say otherwise.
@@ -57,25 +60,28 @@ class Factorisation:
         many: bool = False,
         watchful: bool = False,
     ) -> None:
-        self.system, self.matrix = system, system.interior.zero()
+        self.system, self.matrix = system, system.own_rows.zero()
         self._options = options_for(PREFIX, options)
         self._theta: Array | None = None
         self._watchful = watchful
         self._negative: int | None = None
         self._known = np.random.default_rng(0).uniform(0.5, 1.5, system.shape[0])
         self._pivoting = mumps_is_free() and (many or self.matrix.nnz > _SMALL)
-        self._solver: Solver = self._in_petsc()
+        if system.spread is not None:
+            self._pivoting = HAS_MUMPS
+        self._pivoting |= not HAS_PETSC
+        self._solver: Solver = self._in_petsc() if HAS_PETSC else SuperLU(self.matrix)
 
     def update(self, theta: Array, point: Array | None = None, check: bool = True) -> None:
         """Factorise for these coefficients. ``point`` is named if the matrix is singular."""
         if self._theta is not None and np.array_equal(theta, self._theta):
             return
         self._theta = None
-        self.matrix.data[:] = self.system.interior.entries_at(theta)
+        self.matrix.data[:] = self.system.own_rows.entries_at(theta)
         while not (self._solver.factorise() and (not check or self._is_accurate())):
             if not self._solver.direct:
                 raise self._inexact("is not accurate")
-            if self._pivoting:
+            if self._pivoting or self.system.spread is not None:
                 raise singular(self.system, point)
             self._pivoting = True
             self._solver = self._in_petsc() if mumps_is_free() else SuperLU(self.matrix)
@@ -94,11 +100,11 @@ class Factorisation:
     @classmethod
     def foreseen(cls, system: SeparatedSystem, theta: Array) -> Effort | None:
         """The effort of a factorisation, without making it."""
-        if not mumps_is_free():
+        if system.spread is None and not mumps_is_free():
             return None
         # Allowed one megabyte, MUMPS stops after its analysis.
         trial = cls(system, {"mat_mumps_icntl_23": 1}, many=True)
-        trial.matrix.data[:] = system.interior.entries_at(theta)
+        trial.matrix.data[:] = system.own_rows.entries_at(theta)
         trial._solver.factorise()
         return trial.effort()
 
@@ -119,11 +125,14 @@ class Factorisation:
             raise self._failure(reason) from None
 
     def _in_petsc(self) -> PetscSolver:
-        return PetscSolver(self.matrix, self.system.symmetric, self._pivoting, self._options)
+        matrix = PetscMatrix(self.matrix, self.system.spread)
+        return PetscSolver(matrix, self.system.symmetric, self._pivoting, self._options)
 
     def _is_accurate(self) -> bool:
         """Round-off hides a zero pivot, but not from a solve whose answer is known."""
-        return largest(self.solve(self.matrix @ self._known) - self._known) < 1e-3
+        rows = self.system.rows
+        missed = self.solve(self.matrix @ self._known) - self._known[rows.own]
+        return rows.largest(np.nan_to_num(missed, nan=np.inf)[None]) < 1e-3
 
     def _require_same_inertia(self, point: Array | None) -> None:
         """An eigenvalue that has changed its sign has passed through zero on the way."""

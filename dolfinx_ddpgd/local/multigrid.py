@@ -4,8 +4,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
-from ..base.petsc import MPI, PETSc, options_set, reason_name
-from .direct import in_petsc
+from ..base.petsc import PETSc, options_set, reason_name
+from .direct import PetscMatrix
 from .system import SeparatedSystem
 
 _PREFIX = "ddpgd_multigrid_"
@@ -19,24 +19,25 @@ class Multigrid:
 
     Args:
         system: Whose ``A_q`` are summed.
-        motions: The constants or rigid motions, as rows. The coarse grids keep them.
+        motions: The constants or rigid motions, as rows over all free dofs. The coarse grids
+            keep them.
         block: The number of dofs at each node, if all nodes have as many free ones; else 1.
     """
 
     def __init__(self, system: SeparatedSystem, motions: Array, block: int) -> None:
         self.system = system
-        self.matrix = system.interior.zero()
-        self._mat = in_petsc(self.matrix)
-        self._mat.setBlockSize(block)
+        self.matrix, comm = system.own_rows.zero(), system.comm
+        self._in_petsc = PetscMatrix(self.matrix, system.spread, block)
+        self._mat = self._in_petsc.mat
         self._mat.setOption(PETSc.Mat.Option.SPD, True)
         self._mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        orthonormal = np.ascontiguousarray(np.linalg.qr(motions.T)[0].T)
-        vectors = [PETSc.Vec().createWithArray(row, comm=MPI.COMM_SELF) for row in orthonormal]
+        orthonormal = np.ascontiguousarray(np.linalg.qr(motions.T)[0][system.rows.own].T)
+        vectors = [PETSc.Vec().createWithArray(row, comm=comm) for row in orthonormal]
         self._motions = vectors  # PETSc does not own their memory
-        self._mat.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=MPI.COMM_SELF))
+        self._mat.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=comm))
         self._in, self._out = self._mat.createVecs()
         self._theta: Array | None = None
-        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
+        self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOptionsPrefix(_PREFIX)
         self._ksp.setOperators(self._mat)
         self._ksp.setType("cg")
@@ -47,8 +48,8 @@ class Multigrid:
     def update(self, theta: Array) -> None:
         """Take these coefficients. The coarse grids are built at the next solve."""
         if self._theta is None or not np.array_equal(theta, self._theta):
-            self.matrix.data[:] = self.system.interior.entries_at(theta)
-            self._mat.assemble()
+            self.matrix.data[:] = self.system.own_rows.entries_at(theta)
+            self._in_petsc.refresh()
             self._theta = theta.copy()
 
     def solve_many(self, rhs: Array, rtol: float) -> Array:

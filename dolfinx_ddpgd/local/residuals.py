@@ -13,8 +13,8 @@ import scipy.sparse
 
 from ..base.arrays import Array, Sparse
 from ..separated.coefficients import Coefficients
+from .equations import Equations
 from .protocol import LocalSolver, ProjectableView, Response, View
-from .system import Equations
 
 
 def view_with_residuals(

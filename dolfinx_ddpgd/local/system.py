@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..base.arrays import Array, Sparse, selection
+from ..base.arrays import Array, Sparse, sparse_row
+from ..base.parallel import Comm, summed
 from ..base.petsc import MPI, PETSc
+from ..base.spread import Spread, agreed
 from ..parameters import Box, Parameter
+from ..separated.coefficients import Coefficients
 from ..separated.matrix import SeparatedMatrix
 from ..separated.separated import Separated
+from .shares import all_rows, own_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +69,8 @@ class SeparatedSystem:
         indices: Its columns: the free dofs, then the interface dofs.
         operator: The entries on that pattern.
         load: The right-hand side, with the Dirichlet values lifted.
+        spread: If each rank has only its own rows of the operator, their owners. There is then no
+            interface, and calls are collective.
     """
 
     dofs: Dofs
@@ -72,14 +78,48 @@ class SeparatedSystem:
     indices: Array
     operator: Separated
     load: Separated
+    spread: Spread | None = None
 
     @classmethod
-    def of_matrix(cls, matrix: Sparse, dofs: Dofs) -> "SeparatedSystem":
+    def of_matrix(
+        cls, matrix: Sparse, dofs: Dofs, spread: Spread | None = None
+    ) -> "SeparatedSystem":
         """One fixed matrix on the free ones of ``dofs``, without a load."""
         matrix, arity = matrix.sorted_indices(), len(dofs.parameters)
-        operator = Separated.term(arity, matrix.data)
+        one = Coefficients.of(arity, [()], np.ones((1, 1)))
+        operator = Separated(one, sparse_row(matrix.data))
         no_load = Separated.sum(arity, len(dofs.free), [])
-        return cls(dofs, matrix.indptr, matrix.indices, operator, no_load)
+        return cls(dofs, matrix.indptr, matrix.indices, operator, no_load, spread)
+
+    def spread_over(self, spread: Spread) -> "SeparatedSystem":
+        """Without the rows of other ranks."""
+        pattern, (operator,) = own_rows(self.indptr, self.indices, [self.operator], spread)
+        return SeparatedSystem(
+            self.dofs, pattern.indptr, pattern.indices, operator, self.load, spread
+        )
+
+    def gathered(self) -> "SeparatedSystem":
+        """With all rows on every rank."""
+        pattern, (operator,) = all_rows(self.indptr, self.indices, [self.operator], self.comm)
+        return SeparatedSystem(self.dofs, pattern.indptr, pattern.indices, operator, self.load)
+
+    @property
+    def comm(self) -> Comm:
+        """The ranks among which the rows are divided."""
+        return MPI.COMM_SELF if self.spread is None else self.spread.comm
+
+    @cached_property
+    def rows(self) -> Spread:
+        """Their owners. A solver's vectors have only this rank's own entries."""
+        return self.spread or Spread.whole(self.shape[0])
+
+    @cached_property
+    def own_rows(self) -> SeparatedMatrix:
+        """``A(mu)`` without the empty rows of other ranks."""
+        if self.spread is None:
+            return self.interior
+        indptr = np.append(self.indptr[self.spread.own], self.indptr[-1])
+        return SeparatedMatrix(indptr, self.indices, self.shape[0], self.operator.vectors)
 
     @property
     def matrices(self) -> list[Any]:
@@ -116,7 +156,8 @@ class SeparatedSystem:
     def interior(self) -> SeparatedMatrix:
         """``A(mu)``."""
         if not self.shape[1]:
-            return SeparatedMatrix(self.indptr, self.indices, self.shape[0], self.operator.vectors)
+            entries = self.operator.vectors
+            return SeparatedMatrix(self.indptr, self.indices, self.shape[0], entries, self.comm)
         return self._columns(slice(None, self.shape[0]), 1.0)
 
     @cached_property
@@ -159,11 +200,17 @@ class SeparatedSystem:
     @cached_property
     def symmetric(self) -> bool:
         """Whether ``A`` is symmetric, as judged at three points of the box."""
-        points = self.dofs.box.sample(np.random.default_rng(0), 3)
-        for theta in self.operator.coefficients(points):
-            matrix = self.interior.at(theta)
-            skew, scale = (matrix - matrix.T).tocoo(), np.sqrt(np.abs(matrix.diagonal()))
-            if (np.abs(skew.data) > 1e-13 * scale[skew.row] * scale[skew.col]).any():
+        rng = np.random.default_rng(0)
+        for theta in self.operator.coefficients(self.dofs.box.sample(rng, 3)):
+            matrix, scale = (
+                self.interior.at(theta),
+                np.sqrt(np.abs(theta @ self.interior.diagonals)),
+            )
+            probe = rng.standard_normal(len(scale)) / np.where(
+                scale > 0, scale, scale.max(initial=1.0)
+            )
+            skew = summed(self.comm, matrix @ probe - probe @ matrix)
+            if agreed(self.comm, (np.abs(skew) > 1e-12 * scale).any()):
                 return False
         return True
 
@@ -176,9 +223,8 @@ class SeparatedSystem:
     def rows_in_use(self) -> Array:
         """Whether any term has an entry in each row."""
         places = np.unique(self.operator.vectors.indices)
-        return (
-            np.bincount(self.indptr.searchsorted(places, "right") - 1, minlength=self.shape[0]) > 0
-        )
+        rows = self.indptr.searchsorted(places, "right") - 1
+        return summed(self.comm, np.bincount(rows, minlength=self.shape[0])) > 0
 
     def _columns(self, kept: slice, sign: float) -> SeparatedMatrix:
         # Entries are numbered from 1, since SciPy may drop an entry that is 0.
@@ -201,111 +247,3 @@ def petsc_matrix(matrix: Sparse) -> Any:
     """A copy of a SciPy matrix in PETSc."""
     csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
     return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF)
-
-
-@dataclass(frozen=True, eq=False)
-class Equations:
-    """A whole problem in separated form, before any boundary condition is applied.
-
-    Attributes:
-        parameters: All of the problem's.
-        pattern: The matrix's sparsity, with sorted columns.
-        operator: Its entries.
-        load: The right-hand side.
-        constrained: Whether each dof has a Dirichlet condition.
-        dirichlet: The boundary values.
-        separation_error: See ``Dofs``.
-        roughest: See ``Dofs``.
-        frozen: See ``Dofs``.
-    """
-
-    parameters: tuple[Parameter, ...]
-    pattern: Sparse
-    operator: Separated
-    load: Separated
-    constrained: Array
-    dirichlet: Separated
-    separation_error: float = 0.0
-    roughest: str = ""
-    frozen: tuple[str, ...] = ()
-
-    def cut(
-        self, name: str, dofs: Array, free: Array, also: Array
-    ) -> tuple[SeparatedSystem, Array]:
-        """The system of the rows ``free``, and the numbers of the parameters that it takes.
-
-        Args:
-            name: The part's name.
-            dofs: The part's sorted dofs, which include every column of those rows.
-            free: Sorted. The other dofs without a Dirichlet condition form the interface.
-            also: Parameters to keep although these rows do not depend on them.
-        """
-        interface = np.setdiff1d(dofs[~self.constrained[dofs]], free, assume_unique=True)
-        # These rows of the pattern, each entry replaced by its number, counted from 1.
-        numbered = self._numbered[free]
-        held = dofs[self.constrained[dofs]]
-        coupling = numbered[:, held].tocoo()
-        numbered = numbered[:, np.concatenate([free, interface])]
-        numbered.sort_indices()
-        operator = self.operator.entries(numbered.data - 1)
-        # The families of the data stay whole: they tell training how large the data are elsewhere.
-        dirichlet = self.dirichlet.entries(dofs, families=True)
-        lifted = _lifting(
-            self.operator.entries(coupling.data - 1),
-            coupling.row,
-            dofs.searchsorted(held)[coupling.col],
-            dirichlet,
-            len(free),
-        )
-        load = Separated.sum(
-            len(self.parameters), len(free), [self.load.entries(free, families=True), lifted]
-        )
-        used = np.unique(
-            np.concatenate([also, *(s.coefficients.used for s in (operator, load, dirichlet))])
-        )
-        split = Dofs(
-            name,
-            tuple(self.parameters[k] for k in used),
-            dofs.searchsorted(free),
-            dofs.searchsorted(interface),
-            dirichlet.taking(used),
-            self.separation_error,
-            self.roughest,
-            self.frozen,
-        )
-        terms = operator.taking(used), load.taking(used)
-        return SeparatedSystem(split, numbered.indptr, numbered.indices, *terms), used
-
-    def whole(self) -> SeparatedSystem:
-        """The system of all dofs that have no Dirichlet condition, with all parameters."""
-        dofs, every = np.arange(len(self.constrained)), np.arange(len(self.parameters))
-        return self.cut("whole", dofs, dofs[~self.constrained], every)[0]
-
-    @cached_property
-    def matrix(self) -> SeparatedMatrix:
-        """The operator, on all rows and columns."""
-        pattern = self.pattern
-        return SeparatedMatrix(
-            pattern.indptr, pattern.indices, pattern.shape[1], self.operator.vectors
-        )
-
-    @cached_property
-    def _numbered(self) -> Sparse:
-        pattern = self.pattern
-        numbers = np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype)
-        return Sparse((numbers, pattern.indices, pattern.indptr), pattern.shape)
-
-
-def _lifting(
-    coupling: Separated, rows: Array, columns: Array, dirichlet: Separated, size: int
-) -> Separated:
-    """``-A(mu) g(mu)``, from the entries of A at ``(rows, columns)``."""
-    values = dirichlet.entries(columns, families=True)
-    every = np.arange(len(coupling) * len(values))
-    pairs = coupling.vectors[every // max(len(values), 1)].multiply(
-        values.vectors[every % max(len(values), 1)]
-    )
-    vectors = Sparse(-pairs @ selection(rows, size))
-    return Separated(coupling.coefficients.times(values.coefficients), vectors).pruned(
-        families=True
-    )

@@ -23,8 +23,9 @@ class LoadSizes:
         centre = system.operator.coefficients(system.dofs.box.centre)[0]
         stiffness = np.abs(centre @ system.interior.diagonals)
         stiffness = np.where(stiffness > 0, stiffness, stiffness.max(initial=1e-300))
-        functionals = np.random.default_rng(0).standard_normal((len(stiffness), _SKETCH))
-        self._sketches = system.load.fastest @ (functionals / stiffness[:, None])
+        rng, load = np.random.default_rng(0), system.load.fastest
+        functionals = (rng.standard_normal(len(stiffness)) / stiffness for _ in range(_SKETCH))
+        self._sketches = np.column_stack([load @ functional for functional in functionals])
 
     def actual(self, points: Array) -> Array:
         """The load's size at each point."""

@@ -7,19 +7,25 @@ tried together. A problem with ports is trained as a whole.
 import math
 import os
 from dataclasses import replace
+from typing import Any
 
 from ..base.errors import ConvergenceError
 from ..base.parallel import (
     broadcast,
     together,
 )
+from ..base.petsc import MPI, free_dead_objects
 from ..base.progress import progress_bar
 from ..geometry.rigid import rigid_motions
+from ..io import storage
 from ..io.checkpoint import Checkpoint
 from ..local.full_order import FullOrder
+from ..local.protocol import Report
+from ..pgd.ports.frequencies import frequencies
+from ..pgd.ports.modes import PortModes
 from ..pgd.ports.training import Problem, train_ports
 from ..structure.part import Part, centred
-from ..structure.regions import regions_of_dofs
+from ..structure.regions import is_spread, regions_of_dofs
 from ..structure.structure import Structure
 from .gain import Stopwatch, warn_of_no_gain
 from .online import Online
@@ -30,12 +36,14 @@ Folder = str | os.PathLike[str] | None
 
 _ROUNDS = 4  # of training all parts, each to a tighter tolerance
 _TIGHTEST = 1e-12
+_FOR_FIELDS = 30  # times tighter at first, if there are fields: derivatives are less accurate
 
 
 def train_model(untrained: Online, settings: Settings, checkpoint: Folder) -> Online:
     """The trained model, timed against a monolithic solve. Collective."""
     structure, stopwatch = untrained.structure, Stopwatch()
     regions = structure.regions
+    settings.require_mass(structure.has_mass)
     if regions is not None and regions.demanded and settings.method is not None:
         raise ValueError(
             f"{type(settings.method).__name__} trains overlapping parts, but overlap=0 asks for "
@@ -44,9 +52,10 @@ def train_model(untrained: Online, settings: Settings, checkpoint: Folder) -> On
     if regions is not None and settings.method is None and structure.parts[0].report is None:
         trained = _with_ports(untrained, settings, checkpoint, stopwatch)
     elif untrained.has_ports:
-        trained = _as_it_is(untrained, settings.tol)
+        trained = _as_it_is(untrained, settings)
     else:
-        trained = _with_overlaps(untrained, settings, checkpoint)
+        structure = untrained.complete().structure
+        trained = _with_overlaps(untrained.complete(), settings, checkpoint)
         trained.structure = stopwatch.timed(trained, structure)
     warn_of_no_gain(trained.structure)
     return trained
@@ -55,13 +64,14 @@ def train_model(untrained: Online, settings: Settings, checkpoint: Folder) -> On
 def _with_overlaps(untrained: Online, settings: Settings, checkpoint: Folder) -> Online:
     """Train the parts, tightening their tolerance until the coupled field meets ``tol``."""
     structure, comm, tol = untrained.structure, untrained.comm, settings.tol
-    parts = list(structure.parts)
+    parts = [settings.stamped(part) for part in structure.parts]
     todo = [i for i, part in enumerate(parts) if isinstance(part.solver, FullOrder)]
     # A part of a cut mesh stays at full order if training it would not pay.
     optional = structure.whole is not None
     certain = [i for i in todo if settings.method or not optional or surely_trained(parts[i])]
     require_trainable([parts[i] for i in certain], settings, comm)
-    local_tol = max(tol / 10, min(tol, _TIGHTEST))
+    coupling_tol = tol / _FOR_FIELDS if structure.field_names else tol
+    local_tol = max(coupling_tol / 10, min(tol, _TIGHTEST))
     for _ in range(_ROUNDS):
         # The local problems: the data problem and the interface problems of each part.
         subdomains = [structure.parts[i] for i in todo]
@@ -69,13 +79,16 @@ def _with_overlaps(untrained: Online, settings: Settings, checkpoint: Folder) ->
         for i, part in zip(
             todo, train_each(subdomains, local, comm, optional, checkpoint), strict=True
         ):
-            parts[i] = part
+            parts[i] = settings.stamped(part)
         todo = [i for i in todo if not parts[i].note]
         # The paper's methods stop at their own thresholds, and promise no coupled error.
         if settings.method is not None or any(part.collocated for part in parts):
             return untrained.with_structure(replace(structure, parts=tuple(parts)))
         # The Schwarz coupling can amplify local errors, so it is tried over the box.
-        trained = untrained.with_structure(replace(structure, parts=tuple(parts), tol=tol))
+        tols: dict[str, Any] = {"tol": tol, "coupling_tol": coupling_tol}
+        trained = untrained.with_structure(replace(structure, parts=tuple(parts), **tols))
+        if structure.no_steady_state:
+            return trained
         error, point = worst_error(trained, structure)
         if error <= tol:
             return trained
@@ -84,6 +97,7 @@ def _with_overlaps(untrained: Online, settings: Settings, checkpoint: Folder) ->
         # Whole decades, so that a resumed run asks a checkpoint for the same tolerances.
         decades = math.ceil(math.log10(3 * error / tol))
         local_tol = max(local_tol / 10**decades, _TIGHTEST)
+        coupling_tol = 10 * local_tol if structure.field_names else tol
     raise ConvergenceError(
         f"training did not converge: the coupled error at {structure.box.describe(point)} is about "
         f"{error:.1e}, above tol={tol:g}; raise tol, narrow the ranges if the problem is nearly "
@@ -98,37 +112,90 @@ def _with_ports(
     structure, comm = untrained.structure, untrained.comm
     (whole,) = structure.parts
     require_reachable([whole], settings, comm)
+    if structure.no_steady_state and not settings.time_scales:
+        raise ValueError(
+            f"there is no steady state, since {structure.no_steady_state}; pass time_scales="
+        )
+    wanted: list[Any] = [
+        settings.tol,
+        settings.time_scales,
+        sorted((settings.options or {}).items()),
+    ]
+    if checkpoint is not None and is_spread(structure):
+        wanted += comm.allgather(storage.fingerprint(structure, ""))
     with together(comm):
-        wanted = settings.tol, sorted((settings.options or {}).items())
         kept = Checkpoint(checkpoint if comm.rank == 0 else None, structure, repr(wanted))
         finished = kept.result()
     if (finished := broadcast(comm, finished, 0)) is not None:
         return untrained.with_structure(finished)
+
+    free_dead_objects(comm)
     with progress_bar(settings.progress, comm, "training", "snapshots") as bar:
-        result = train_ports(_problem(structure), settings.tol, comm, settings.options, kept, bar)
-    part = Part(whole.body, result.modes, result.report)
-    trained = untrained.with_structure(replace(structure, parts=(part,), tol=settings.tol))
+        result = train_ports(
+            _problem(structure, settings), settings.tol, comm, settings.options, kept, bar
+        )
+    free_dead_objects(comm)
+    trained = untrained.with_structure(
+        _with_modes(structure, settings, result.modes, result.report)
+    )
     trained.structure = stopwatch.timed(trained, structure, result.monolithic_seconds)
     with together(comm):
         kept.finish(trained.structure)
     return trained
 
 
-def _problem(structure: Structure) -> Problem:
+def _with_modes(
+    structure: Structure, settings: Settings, modes: PortModes, report: Report | None
+) -> Structure:
+    """A problem in one piece, with modes in the place of its matrices."""
+    assert structure.whole is not None
+    part, whole = (
+        settings.stamped(Part(structure.parts[0].body, modes, report)),
+        replace(structure.whole, equations=None),
+    )
+    return replace(structure, parts=(part,), whole=whole, tol=settings.tol)
+
+
+def _problem(structure: Structure, settings: Settings) -> Problem:
     """What the training of ports sees of a structure: matrices and index sets, and no mesh."""
-    (whole,) = structure.parts
-    assert isinstance(whole.solver, FullOrder) and structure.regions is not None
-    grid, dofs = whole.body.grid, whole.solver.dofs
+    (part,), whole = structure.parts, structure.whole
+    assert isinstance(part.solver, FullOrder) and whole is not None and whole.regions is not None
+    grid, dofs, shifted = part.body.grid, part.solver.dofs, None
     motions = rigid_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
-    touching = regions_of_dofs(grid, structure.regions, dofs.free)
-    return Problem(whole.solver.system, touching, motions[dofs.free].T, grid.components)
+    if settings.time_scales and whole.equations is not None:
+        shift = frequencies(whole.equations, settings.time_scales, settings.tol)
+        shifted = whole.equations.shifted(shift).whole()
 
-
-def _as_it_is(trained: Online, tol: float) -> Online:
-    """A model with ports keeps no full-order matrices, so it cannot be trained further."""
-    if tol < trained.structure.tol:
-        raise ConvergenceError(
-            f"this model was trained to tol={trained.structure.tol:g}, and cannot reach "
-            f"tol={tol:g}; train the model that decompose gave"
+    def field_error(modes: PortModes) -> float:
+        online = Online(_with_modes(structure, settings, modes, None), MPI.COMM_SELF, None)
+        points = () if structure.no_steady_state else structure.trials
+        return max(
+            (online.error(online.solve(p, {}), structure.field_names) for p in points), default=0.0
         )
-    return trained.with_structure(trained.structure)
+
+    return Problem(
+        part.solver.system,
+        regions_of_dofs(grid, whole.regions, dofs.free),
+        motions[dofs.free].T,
+        grid.components,
+        shifted,
+        settings.time_scales[0] if settings.time_scales else 0.0,
+        not structure.no_steady_state,
+        field_error if structure.field_names else None,
+    )
+
+
+def _as_it_is(trained: Online, settings: Settings) -> Online:
+    """A model with ports keeps no full-order matrices, so it cannot be trained further."""
+    structure, wanted = trained.structure, settings.time_scales
+    if settings.tol < structure.tol:
+        raise ConvergenceError(
+            f"this model was trained to tol={structure.tol:g}, and cannot reach "
+            f"tol={settings.tol:g}; train the model that decompose gave"
+        )
+    if wanted and (wanted[0] < structure.time_scales[0] or wanted[1] > structure.time_scales[1]):
+        raise ConvergenceError(
+            f"this model was trained for time_scales={structure.time_scales}, and cannot reach "
+            "others; train the model that decompose gave"
+        )
+    return trained.with_structure(structure)

@@ -1,5 +1,6 @@
 """The online phase: from parameter values to the coupled solution, its outputs and its error."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -21,8 +22,14 @@ from ..interface.solver import SchwarzSolver
 from ..pgd.ports.modes import PortModes
 from ..results import moving
 from ..results.coupled import ByModes, ByTraces, Coupled
+from ..results.derived import distance
+from ..results.extremes import Extremes, Peak
 from ..results.fields import FieldMap, Origin
+from ..results.meshes import PlacedMesh
 from ..results.outputs import OutputMap, OutputNames
+from ..results.spans import PortSpan
+from ..structure.outputs import UNKNOWN
+from ..structure.regions import gathered, is_spread
 from ..structure.structure import Structure
 
 _BATCH = 256  # placements whose fields are held at a time
@@ -63,11 +70,12 @@ class Online:
 
     def solve(self, values: Array, options: Options | None) -> Result:
         """Couple the surrogates at these parameter values. Collective."""
+        self.require_steady_state()
         options = options_for(PREFIX, options)
         if self.has_ports:
             with together(self.comm):
                 solved, outputs = self.ports.solve(values, options)
-            return Result(solved, ByModes(values, solved.states[0]), outputs)
+            return Result(solved, ByModes(values, solved.states[0], self.span), outputs)
 
         solver: Coupling
         if is_preconditioned(options) and self.reduced is not None:
@@ -84,50 +92,89 @@ class Online:
         # 3. The local solutions follow from Lambda. Only the outputs' rows of them are formed now.
         return Result(solved, coupled, self.output_map(solver).evaluate(solved)[0], solver)
 
-    def outputs(self, coupled: Coupled, linear: Array) -> Array:
-        """All outputs, given the linear ones."""
+    def require_steady_state(self) -> None:
+        """Refuse a problem in time that has none."""
+        if reason := self.structure.no_steady_state:
+            raise ValueError(
+                f"there is no steady state: {reason}, as in an insulated body; use simulate, or "
+                "add a Dirichlet or Robin condition that never vanishes"
+            )
+
+    def outputs(self, coupled: Coupled, linear: Array) -> tuple[Array, dict[int, Peak]]:
+        """All outputs, given the linear ones; and the extremes among them."""
         if self.output_names.moving:
             moving.fill_in(linear, self.output_names, self.field_map, coupled)
-        return linear
+        peaks = self.extremes.peaks(coupled) if self.output_names.extremes else {}
+        for number, peak in peaks.items():
+            linear[number] = peak.value
+        return linear, peaks
 
     def gradient(self, result: Result, output: int) -> Array:
         """The derivatives of an output, from one adjoint solve. Collective."""
         if self.has_ports and self.comm.size > 1:
             with together(self.comm):
                 return self.alone.gradient(result, output)
-        if output in self.output_names.moving:
-            point, component = self.output_names.moving[output]
-            maps = self.output_map(self.schwarz), self.field_map
-            return moving.gradient(point, component, *maps, self._unreduced(result), result.coupled)
+        if not self.output_names.is_linear(output):
+            coupled = result.coupled
+            if output in self.output_names.moving:
+                entries, explicit = moving.linearised(
+                    *self.output_names.moving[output], self.field_map, coupled
+                )
+            else:
+                entries, explicit = self.extremes.linearised(
+                    self.extremes.peaks(coupled, output)[output], coupled
+                )
+            return (
+                explicit
+                + self.output_map(self.schwarz).gradient_of(self._unreduced(result), entries)[0]
+            )
         if result.solver is None:
             return self.ports.gradients_of(result.solved.states[0], output)[0]
         return self.output_map(result.solver).gradient(result.solved, output)[0]
 
-    def error(self, result: Result, often: bool = True) -> float:
-        """How far the spare modes, coupled anew, move the field. Collective.
+    def error(self, result: Result, names: Sequence[str], often: bool = True) -> float:
+        """How far the spare modes, coupled anew, move the worst of these fields. Collective.
 
-        With ``often``, the field is the one that ``Solution.function`` builds, from factors that
+        With ``often``, the unknown is the one that ``Solution.function`` builds, from factors that
         drop a tenth of the local tolerance and take time to set up.
         """
         if self.has_ports and self.comm.size > 1:
             with together(self.comm):
-                return self.alone.error(result, often)
+                return self.alone.error(result, names, often)
         refined, solved = self._refined, self._unreduced(result)
         system = refined.schwarz.system_at(solved.values)
         better = refined._gathered(refined.schwarz.solve(system, {}, solved.traces, _ROUGHLY))
+        errors = [0.0]
+        for name in names:
+            with together(self.comm):
+                if name == UNKNOWN:
+                    gap = self._distance(result.coupled, better, often)
+                else:
+                    gap = distance(name, self.meshes, result.coupled, refined.meshes, better)
+            difference, size = np.max(self.comm.allgather(gap), axis=0)
+            errors.append(float(difference / size if size else 0.0))
+        return max(errors) + max(part.solver.dofs.separation_error for part in self.structure.parts)
+
+    def _distance(self, coupled: Coupled, better: Coupled, often: bool) -> tuple[float, float]:
+        """On this rank's placements, the max norms of the unknown's change and of the unknown."""
         difference = size = 0.0
-        with together(self.comm):
-            for group in self.schwarz.operator.groups:
-                own = self.field_map.owned(group.part)
-                for start in range(0, len(group.members), _BATCH):
-                    members = group.members[start : start + _BATCH]
-                    field = refined.field_map.fields(members, better)[:, own]
-                    size = max(size, largest(field))
-                    field -= self.field_map.fields(members, result.coupled, often)[:, own]
-                    difference = max(difference, largest(field))
-        difference, size = np.max(self.comm.allgather((difference, size)), axis=0)
-        separation = max(part.solver.dofs.separation_error for part in self.structure.parts)
-        return float(difference / size if size else 0.0) + separation
+        for group in self.schwarz.groups:
+            own = self.field_map.owned(group.part)
+            for start in range(0, len(group.members), _BATCH):
+                members = group.members[start : start + _BATCH]
+                field = self._refined.field_map.fields(members, better)[:, own]
+                size = max(size, largest(field))
+                field -= self.field_map.fields(members, coupled, often)[:, own]
+                difference = max(difference, largest(field))
+        return difference, size
+
+    def complete(self) -> "Online":
+        """The model with all rows of its matrices on every rank. Collective."""
+        return self._complete if is_spread(self.structure) else self
+
+    @cached_property
+    def _complete(self) -> "Online":
+        return self.with_structure(gathered(self.structure))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle may travel to any process, so it comes back on one rank."""
@@ -179,10 +226,22 @@ class Online:
         return FieldMap(self.structure)
 
     @cached_property
+    def meshes(self) -> list[PlacedMesh]:
+        return PlacedMesh.all_of(self.field_map)
+
+    @cached_property
+    def extremes(self) -> Extremes:
+        return Extremes(self.field_map, self.meshes, self.output_names)
+
+    @cached_property
+    def span(self) -> PortSpan:
+        return PortSpan(self.ports.modes)
+
+    @cached_property
     def transfer(self) -> Any:
         from ..fem.functions import Transfer
 
-        return Transfer(self.field_map, self.origin)
+        return Transfer(self.field_map, self.meshes, self.origin)
 
     @cached_property
     def _refined(self) -> "Online":

@@ -22,7 +22,7 @@ from ..local.checks import require_memory
 from ..local.costs import SUBSTITUTION_PER_ENTRY
 from ..local.full_order import DENSE, FullOrder
 from ..local.system import SeparatedSystem
-from ..parameters import fraction
+from ..parameters import fraction, real_array
 from ..pgd.block import training as block
 from ..pgd.block.greedy import REMEDY, NotWorthwhile
 from ..pgd.collocated import methods
@@ -45,11 +45,32 @@ class Settings:
     method: Nodal | Clustered | None
     progress: bool | None
     options: Options | None
+    time_scales: Any = None
 
     def __post_init__(self) -> None:
         fraction(self.tol, "tol")
         if not isinstance(self.method, Nodal | Clustered | None):
             raise TypeError(f"method must be None, Nodal() or Clustered(...), not {self.method!r}")
+        if self.time_scales is None:
+            return
+        scales = real_array(self.time_scales, "time_scales")
+        if scales.shape != (2,) or not 0 < scales[0] < scales[1] < np.inf:
+            raise ValueError(
+                "time_scales must be (shortest, longest), positive and rising, not "
+                f"{self.time_scales!r}"
+            )
+        object.__setattr__(self, "time_scales", tuple(scales.tolist()))
+
+    def require_mass(self, has_mass: bool) -> None:
+        """Refuse time scales for a steady problem."""
+        if self.time_scales and not has_mass:
+            raise ValueError(
+                "time_scales needs a problem in time; pass mass= to decompose or to every Subdomain"
+            )
+
+    def stamped(self, part: Part) -> Part:
+        """A part that says for which time scales it was trained."""
+        return replace(part, time_scales=self.time_scales) if self.time_scales else part
 
 
 def _system(part: Part) -> SeparatedSystem:
@@ -61,7 +82,12 @@ def require_reachable(parts: list[Part], settings: Settings, comm: Comm) -> None
     """Refuse ranks that disagree, and a ``tol`` below the error of separation. Collective."""
     if comm.size > 1:
         sums = [number for part in parts for number in part.checksums()]
-        require_same(comm, (settings.tol, settings.method), "subdomains or settings", sums)
+        require_same(
+            comm,
+            (settings.tol, settings.method, settings.time_scales),
+            "subdomains or settings",
+            sums,
+        )
     for dofs in (part.solver.dofs for part in parts):
         if settings.method is None and dofs.separation_error > settings.tol:
             raise ConvergenceError(

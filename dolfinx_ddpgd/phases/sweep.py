@@ -17,6 +17,7 @@ _FILLED = 0.25  # share of a batch below which samples are solved faster one by 
 
 def sweep(online: Online, samples: Array, gradient_of: int | None) -> Iterator[Array]:
     """Rows of outputs, or of one output's derivatives, a few samples at a time."""
+    online.require_steady_state()
     size = _batch_size(online, len(samples))
     if gradient_of is not None and not online.output_names.is_linear(gradient_of):
         size = 1
@@ -44,7 +45,7 @@ def _one(online: Online, values: Array, gradient_of: int | None) -> Array:
     result = online.solve(values, None)
     if gradient_of is not None:
         return online.gradient(result, gradient_of)
-    return online.outputs(result.coupled, result.outputs)
+    return online.outputs(result.coupled, result.outputs)[0]
 
 
 def _with_ports(online: Online, samples: Array, gradient_of: int | None) -> Array:
@@ -55,7 +56,7 @@ def _with_ports(online: Online, samples: Array, gradient_of: int | None) -> Arra
     outputs = online.ports.outputs_of(state)
     if not online.output_names.all_linear:
         for values, unknowns, row in zip(samples, state.unknowns, outputs, strict=True):
-            online.outputs(ByModes(values, State(values[None], unknowns[None])), row)
+            online.outputs(ByModes(values, State(values[None], unknowns[None]), online.span), row)
     return outputs
 
 

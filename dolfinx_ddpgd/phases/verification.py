@@ -24,7 +24,7 @@ def worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
     errors, sizes, responses = [], [], []
     for point in points:
         result = online.solve(point, {})
-        errors.append(online.error(result, often=False))
+        errors.append(online.error(result, list(online.structure.shapes), often=False))
         sizes.append(_largest_trace(result.coupled))
         responses.append(_response(online, point))
     if min(responses) < 0 < max(responses):

@@ -15,6 +15,8 @@ from ..structure.overlaps import hidden_cells
 from ..structure.structure import Structure
 from .coupled import Coupled, Functionals
 
+_SEARCHED = 20_000  # points at a time
+
 
 class Origin(NamedTuple):
     """The user's space that was decomposed, and the grid's numbers for this rank's points.
@@ -37,6 +39,15 @@ class Entries(NamedTuple):
     placement: Array
     dof: Array
     weight: Array
+
+
+class Located(NamedTuple):
+    """Points, each with the placement and the cell that hold it, and its place in that cell."""
+
+    points: Array
+    placement: Array
+    cell: Array
+    reference: Array
 
 
 class Probe:
@@ -74,9 +85,7 @@ class _GaugedProbe(Probe):
         super().__init__(field_map, entries, count)
         whole = field_map.structure.whole
         assert whole is not None and whole.gauge is not None
-        # Entries name a part and its own dof; the gauge is over the dofs of the whole mesh.
-        numbers = Sparse((np.arange(len(whole.dof)), (whole.part, whole.dof)))
-        dofs = np.asarray(numbers[entries.placement, entries.dof]).ravel() if count else entries.dof
+        dofs = field_map.whole_dofs(entries)
         functionals = Sparse((entries.weight, (entries.row, dofs)), shape=(count, len(whole.dof)))
         self._of_motions = functionals @ whole.gauge.motions.T
 
@@ -137,7 +146,7 @@ class FieldMap:
     def probe_of_nodes(self, nodes: Array) -> Probe:
         """The field at nodes of a decomposed model's mesh."""
         dofs = unroll(nodes, self.structure.components)
-        entries = self._of_whole(np.arange(len(dofs)), dofs, np.ones(len(dofs)))
+        entries = self.of_whole(np.arange(len(dofs)), dofs, np.ones(len(dofs)))
         return self.probe_of(entries, len(dofs))
 
     def probe_of(self, entries: Entries, count: int) -> Probe:
@@ -155,7 +164,7 @@ class FieldMap:
         assert self.structure.whole is not None and self.structure.whole.gauge is not None
         weights = self.structure.whole.gauge.weights
         rows, dofs = np.nonzero(weights)
-        return Probe(self, self._of_whole(rows, dofs, weights[rows, dofs]), len(weights))
+        return Probe(self, self.of_whole(rows, dofs, weights[rows, dofs]), len(weights))
 
     def locate(self, points: Array, values: Array | None) -> Entries:
         """The functionals that give the field at physical points."""
@@ -165,6 +174,49 @@ class FieldMap:
         else:
             assert values is not None
             entries = list(self._in_placements(points, values, found))
+        self._require_found(points, values, found)
+        rows, placements, dofs, weights = zip(*entries, strict=True) if entries else ((),) * 4
+        return Entries(join(rows), join(placements), join(dofs), join(weights, float))
+
+    def locate_cells(
+        self, points: Array, values: Array | None, side: Array | float = 0.0
+    ) -> Located:
+        """The cells that hold some points; with ``side``, those a tiny step from each."""
+        layout, whole = self.structure.layout, self.structure.whole
+        if whole is not None:
+            charts, chart_of = (
+                [whole.grid if values is None else whole.grid.moved(values)],
+                layout.part,
+            )
+            point, placement = np.arange(len(points)), np.zeros(len(points), np.int64)
+        else:
+            assert values is not None
+            charts, chart_of, boxes = self._charts(values) if self.moves else self._fixed_charts
+            point, placement = boxes.holding(points + side)
+        found, (placements, cells) = (
+            np.zeros(len(points), bool),
+            np.zeros((2, len(points)), np.int64),
+        )
+        references = np.zeros((len(points), charts[0].element.dim))
+        for chart, pairs in grouped(chart_of[placement]):
+            grid = charts[chart]
+            for at in (
+                np.array_split(pairs, 1 + len(pairs) // _SEARCHED) if len(grid.cell_nodes) else ()
+            ):
+                at = at[~found[point[at]]]
+                local, stepped = (
+                    layout.unplace(placement[at], x[point[at], None])[:, 0]
+                    for x in (points, points + side)
+                )
+                hits, cell, *_ = grid.find_cells(stepped, layout.noise)
+                first = np.unique(point[at[hits]], return_index=True)[1]
+                hits, cell, rows = hits[first], cell[first], point[at[hits[first]]]
+                found[rows], placements[rows], cells[rows] = True, placement[at[hits]], cell
+                references[rows] = grid.pull_back(local[hits], cell)[0]
+        self._require_found(points, values, found)
+        return Located(points, placements, cells, references)
+
+    def _require_found(self, points: Array, values: Array | None, found: Array) -> None:
         if not found.all():
             others = f" (nor do {(~found).sum() - 1} more)" * bool((~found).sum() > 1)
             shape = ""
@@ -174,8 +226,24 @@ class FieldMap:
                 f"point {format_point(points[found.argmin()])} lies in no part{shape}{others}; "
                 "pass points inside the domain"
             )
-        rows, placements, dofs, weights = zip(*entries, strict=True) if entries else ((),) * 4
-        return Entries(join(rows), join(placements), join(dofs), join(weights, float))
+
+    def gauged(self, entries: Entries) -> Entries:
+        """Entries whose plain sum is that of a probe of these, also if the model floats."""
+        whole = self.structure.whole
+        if whole is None or whole.gauge is None:
+            return entries
+        dofs = self.whole_dofs(entries)
+        weights = -(whole.gauge.motions[:, dofs] @ entries.weight) @ whole.gauge.weights
+        np.add.at(weights, dofs, entries.weight)
+        return self.of_whole(np.zeros(len(weights), np.int64), np.arange(len(weights)), weights)
+
+    def whole_dofs(self, entries: Entries) -> Array:
+        """Entries name a part and its own dof. These are the same dofs of the whole mesh."""
+        whole, starts = self.structure.whole, self.structure.starts
+        assert whole is not None
+        numbers = np.zeros(starts[-1], np.int64)
+        numbers[starts[whole.part] + whole.dof] = np.arange(len(whole.dof))
+        return numbers[starts[entries.placement] + entries.dof]
 
     def movers(self, placements: Array) -> Array:
         """The model's parameters that move the cells of these placements."""
@@ -196,12 +264,6 @@ class FieldMap:
         """The cells of placements that files and plots leave to a neighbour."""
         return hidden_cells(self.structure)
 
-    @cached_property
-    def every_node(self) -> Probe:
-        """The field at all nodes of a decomposed model's mesh."""
-        assert self.structure.whole is not None
-        return self.probe_of_nodes(np.arange(len(self.structure.whole.grid.nodes)))
-
     def shapes(self, members: Array, values: Array) -> list[Grid]:
         """The physical grid of each of these placements, or the one that they share."""
         grid = self.structure.part_at(members[0]).body.grid
@@ -209,7 +271,8 @@ class FieldMap:
             return [grid]
         return [grid.moved(local) for local in self.structure.local_values(values, members)]
 
-    def _of_whole(self, rows: Array, dofs: Array, weights: Array) -> Entries:
+    def of_whole(self, rows: Array, dofs: Array, weights: Array) -> Entries:
+        """Functionals of the dofs of a decomposed model's mesh."""
         whole = self.structure.whole
         assert whole is not None
         return Entries(rows, whole.part[dofs], whole.dof[dofs], weights)
@@ -221,7 +284,7 @@ class FieldMap:
         found[:] = outside == 0
         nodal, components = matrix.tocoo(), self.structure.components
         rows, dofs = unroll(nodal.row, components), unroll(nodal.col, components)
-        yield self._of_whole(rows, dofs, np.repeat(nodal.data, components))
+        yield self.of_whole(rows, dofs, np.repeat(nodal.data, components))
 
     def _in_placements(self, points: Array, values: Array, found: Array) -> Iterator[Entries]:
         layout, components = self.structure.layout, self.structure.components

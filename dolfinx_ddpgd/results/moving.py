@@ -1,12 +1,14 @@
 """Outputs at points past which the mesh moves. Their cell is found anew after each solve."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..base.arrays import Array
-from ..interface.protocol import InterfaceSolution
+from ..parameters import Box
 from .coupled import Coupled
-from .fields import FieldMap
-from .outputs import OutputMap, OutputNames
+from .fields import Entries, FieldMap
+from .outputs import OutputNames
 
 _STEP = 1e-6  # of a range, for the central difference of the mesh's motion
 
@@ -18,25 +20,30 @@ def fill_in(outputs: Array, names: OutputNames, field_map: FieldMap, coupled: Co
     outputs[list(names.moving)] = field[np.arange(len(points)), components]
 
 
-def gradient(
-    point: Array,
-    component: int,
-    output_map: OutputMap,
-    field_map: FieldMap,
-    solved: InterfaceSolution,
-    coupled: Coupled,
-) -> Array:
-    """The derivatives of the field's component at a fixed place. Collective."""
-    entries = field_map.locate(point[None], coupled.values)
-    wanted = entries._replace(weight=entries.weight * (entries.row == component))
-    derivatives = output_map.gradient_of(solved, wanted)[0]
+def linearised(
+    point: Array, component: int, field_map: FieldMap, coupled: Coupled
+) -> tuple[Entries, Array]:
+    """The derivative of the field's component at a fixed place by the dofs, and by the parameters.
 
-    # The mesh also slides under the point, at fixed nodal values.
-    box = field_map.structure.box
-    for k in field_map.movers(entries.placement):
-        ends = np.tile(coupled.values, (2, 1))
-        step = _STEP * (box.high[k] - box.low[k])
+    The second is what the mesh does as it slides under the point, at fixed nodal values.
+    """
+    entries = field_map.locate(point[None], coupled.values)
+
+    def probed(values: Array) -> float:
+        return float(field_map.probe(point[None], values)(coupled)[component])
+
+    movers = field_map.movers(entries.placement)
+    sliding = central_differences(probed, coupled.values, field_map.structure.box, movers)
+    return entries._replace(weight=entries.weight * (entries.row == component)), sliding
+
+
+def central_differences(
+    function: Callable[[Array], float], values: Array, box: Box, varied: Array
+) -> Array:
+    """A function's derivatives by some parameters, from points inside the box; 0 for the others."""
+    derivatives = np.zeros(len(values))
+    for k in varied:
+        ends, step = np.tile(values, (2, 1)), _STEP * (box.high[k] - box.low[k])
         ends[:, k] = np.clip(ends[:, k] + [-step, step], box.low[k], box.high[k])
-        before, after = (field_map.probe(point[None], end)(coupled)[component] for end in ends)
-        derivatives[k] += (after - before) / (ends[1, k] - ends[0, k])
+        derivatives[k] = (function(ends[1]) - function(ends[0])) / (ends[1, k] - ends[0, k])
     return derivatives

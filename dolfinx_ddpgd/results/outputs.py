@@ -1,7 +1,7 @@
 """A model's outputs, and their gradients by one adjoint solve."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +12,7 @@ from ..geometry.rigid import field_rotation
 from ..interface.protocol import Coupling, InterfaceSolution
 from ..local.protocol import View
 from ..parameters import listed
-from ..structure.part import Outputs
+from ..structure.outputs import Outputs
 from ..structure.structure import Structure
 from .fields import Entries
 
@@ -24,12 +24,14 @@ class OutputNames:
         names: ``"placement.output"``, or the plain names of a decomposed problem.
         first: The number of each placement's first output.
         moving: For a point in a moving mesh, by its number: the point, and the component.
+        extremes: The numbers of those that are extremes.
     """
 
     def __init__(self, structure: Structure) -> None:
         self.names: list[str] = []
         self.first = np.zeros(len(structure.widths), np.int64)
         self.moving: dict[int, tuple[Array, int]] = {}
+        self.extremes: set[int] = set()
         if structure.whole is not None:
             self._add("", structure.whole.outputs, structure.whole.outputs.points)
             return
@@ -41,14 +43,17 @@ class OutputNames:
                 structure.layout.names[p] + ".", outputs, structure.layout.place(p, outputs.points)
             )
 
+        self.extremes.update(len(self.names) + np.arange(len(structure.extremes)))
+        self.names += [extreme.name for extreme in structure.extremes]
+
     @property
     def all_linear(self) -> bool:
         """Whether every output is a fixed functional of the field."""
-        return not self.moving
+        return not self.moving and not self.extremes
 
     def is_linear(self, output: int) -> bool:
         """Whether this one is."""
-        return output not in self.moving
+        return output not in self.moving and output not in self.extremes
 
     def number(self, name: str) -> int:
         """That of an output that a caller names."""
@@ -59,7 +64,26 @@ class OutputNames:
     def _add(self, prefix: str, outputs: Outputs, points: Array) -> None:
         for i in np.flatnonzero(outputs.moving):
             self.moving[len(self.names) + int(i)] = points[i], int(outputs.components[i])
+        self.extremes.update(
+            len(self.names) + outputs.names.index(e.name) for e in outputs.extremes
+        )
         self.names += [prefix + name for name in outputs.names]
+
+
+def summing(
+    structure: Structure, outputs: Outputs, members: Array, first: Array, count: int
+) -> Sparse:
+    """Takes some placements' terms to ``count`` outputs, of which theirs start at ``first``."""
+    # A form is in the part's own axes; the components of a vector turn with it.
+    turn = field_rotation(structure.layout.rotation[members], structure.components)
+    rows, columns, weights, terms = [], [], [], len(outputs.owner)
+    for t, owner in enumerate(outputs.owner):
+        component = outputs.components[owner]
+        for i in range(structure.components if component >= 0 else 1):
+            rows.append(first + owner + (i - component if component >= 0 else 0))
+            columns.append(np.arange(len(first)) * terms + t)
+            weights.append(turn[:, i, component] if component >= 0 else np.ones(len(first)))
+    return from_entries(rows, columns, weights, (count, len(first) * terms))
 
 
 @dataclass(frozen=True)
@@ -70,6 +94,12 @@ class _Share:
     outputs: Outputs
     view: View
     matrix: Sparse
+
+    def write(self, state: Any, inputs: Array, terms: Array) -> None:
+        """The terms without their coefficients."""
+        self.view.bind(state).evaluate(inputs, terms)
+        if self.outputs.constants is not None:
+            terms += self.outputs.constants
 
 
 class _Seed(NamedTuple):
@@ -101,7 +131,9 @@ class OutputMap:
             if len(outputs.terms):
                 sample = np.arange(len(group.members)) % solver.copies
                 first = output_names.first[group.members] + self._count * sample
-                matrix = self._summing(outputs, group.members, first)
+                matrix = summing(
+                    solver.structure, outputs, group.members, first, solver.copies * self._count
+                )
                 self._shares.append(
                     _Share(g, outputs, solver.view(g, outputs.terms.vectors), matrix)
                 )
@@ -111,28 +143,13 @@ class OutputMap:
         shapes = [(len(solver.groups[s.group].members), len(s.outputs.owner)) for s in self._shares]
         self._blocks = blocks(self._terms, shapes)
 
-    def _summing(self, outputs: Outputs, members: Array, first: Array) -> Sparse:
-        """Takes some placements' terms to the outputs, of which theirs start at ``first``."""
-        structure, count = self._solver.structure, len(outputs.owner)
-        # A form is in the part's own axes; the components of a vector turn with it.
-        turn = field_rotation(structure.layout.rotation[members], structure.components)
-        rows, columns, weights = [], [], []
-        for t, owner in enumerate(outputs.owner):
-            component = outputs.components[owner]
-            for i in range(structure.components if component >= 0 else 1):
-                rows.append(first + owner + (i - component if component >= 0 else 0))
-                columns.append(np.arange(len(first)) * count + t)
-                weights.append(turn[:, i, component] if component >= 0 else np.ones(len(first)))
-        shape = self._solver.copies * self._count, len(first) * count
-        return from_entries(rows, columns, weights, shape)
-
     def evaluate(self, solved: InterfaceSolution) -> Array:
         """The linear outputs. The others are left 0."""
         if not self._shares and self._solver.comm.size == 1:
             return np.zeros((self._solver.copies, self._count))
         for share, terms in zip(self._shares, self._blocks, strict=True):
             state, inputs = self._solver.local(share.group, solved)
-            share.view.bind(state).evaluate(inputs, terms)
+            share.write(state, inputs, terms)
             terms *= share.outputs.terms.coefficients(state.values)
         total = summed(self._solver.comm, self._matrix @ self._terms)
         return total.reshape(self._solver.copies, self._count)
@@ -147,7 +164,7 @@ class OutputMap:
             if seed.any():
                 state, inputs = self._solver.local(share.group, solved)
                 coefficients, terms = share.outputs.terms.coefficients, np.empty(seed.shape)
-                share.view.bind(state).evaluate(inputs, terms)
+                share.write(state, inputs, terms)
                 seeds.append(_Seed(share.group, share.view, seed * coefficients(state.values)))
                 by_parameter = coefficients.pull_back(state.values, seed * terms)
                 explicit.append(_Derivative(share.group, by_parameter))

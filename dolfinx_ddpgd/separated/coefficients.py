@@ -196,6 +196,11 @@ class Coefficients:
         products = [tuple(f.renumbered(place) for f in p) for p in self.factors]
         return self.of(len(parameters), products, self.weights)
 
+    def with_arity(self, arity: int) -> "Coefficients":
+        """With more parameters at the end, or with fewer: a factor of a lost one becomes 1."""
+        products = [tuple(f for f in p if max(f.parameters) < arity) for p in self.factors]
+        return self.of(arity, products, self.weights)
+
     def times(self, other: "Coefficients") -> "Coefficients":
         """Every term of this times every term of ``other``; the latter's index runs fastest."""
         products = [mine + theirs for mine in self.factors for theirs in other.factors]

@@ -5,6 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array, Sparse
+from ..base.parallel import Comm, summed_sparse
+from ..base.petsc import MPI
 
 _DENSE_ENTRIES = 20_000_000  # at most so many are kept a second time, as a dense array
 
@@ -17,14 +19,20 @@ class SeparatedMatrix:
         indices: Its columns.
         width: The number of columns.
         entries: ``(Q, len(indices))``.
+        comm: The ranks, if each has entries in only some of the rows.
     """
 
-    def __init__(self, indptr: Array, indices: Array, width: int, entries: Sparse) -> None:
+    def __init__(
+        self, indptr: Array, indices: Array, width: int, entries: Sparse, comm: Comm = MPI.COMM_SELF
+    ) -> None:
+        self._comm = comm
         self.indptr, self.indices, self.shape = indptr, indices, (len(indptr) - 1, width)
         self.entries = entries if entries.has_sorted_indices else entries.sorted_indices()
 
     def entries_at(self, theta: Array) -> Array:
         """The entries of the sum."""
+        if np.iscomplexobj(theta):  # or NumPy would make a complex copy of all terms
+            return self._summed @ theta.real + 1j * (self._summed @ theta.imag)
         return self._summed @ theta
 
     def at(self, theta: Array) -> Sparse:
@@ -51,12 +59,12 @@ class SeparatedMatrix:
 
     @cached_property
     def diagonals(self) -> Sparse:
-        """The diagonal of each term of a square matrix, shape ``(Q, rows)``."""
+        """The diagonal of each term of a square matrix, shape ``(Q, rows)``. It is whole."""
         rows = np.repeat(np.arange(self.shape[0], dtype=self.indices.dtype), np.diff(self.indptr))
         places = np.flatnonzero(rows == self.indices)
         found = self.entries[:, places]
         arrays = found.data, rows[places][found.indices], found.indptr
-        return Sparse(arrays, shape=(found.shape[0], self.shape[0]))
+        return summed_sparse(self._comm, Sparse(arrays, shape=(found.shape[0], self.shape[0])))
 
     @cached_property
     def _summed(self) -> Array | Sparse:

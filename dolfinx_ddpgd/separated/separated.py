@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from ..base.arrays import Array, Sparse, sparse_row
+from ..base.parallel import Comm, summed
+from ..base.petsc import MPI
 from .coefficients import Coefficients, Product
 
 
@@ -52,11 +54,13 @@ class Separated:
         """This times a single scalar function."""
         return Separated(factor.times(self.coefficients), self.vectors)
 
-    def entries(self, kept: Array, families: bool = False) -> "Separated":
+    def entries(
+        self, kept: Array, families: bool = False, comm: Comm = MPI.COMM_SELF
+    ) -> "Separated":
         """Only these entries, and only the terms, or families of terms, that reach them."""
         few = 4 * len(kept) < self.vectors.shape[1]
         vectors = self.by_entry[:, kept].tocsr() if few else self.vectors[:, kept]
-        return Separated(self.coefficients, vectors).pruned(families)
+        return Separated(self.coefficients, vectors).pruned(families, comm)
 
     def columns(self, kept: Array) -> Array | Sparse:
         """These entries of every term, in the form that multiplies fastest."""
@@ -64,18 +68,29 @@ class Separated:
             return self.fastest[:, kept]
         return self.by_entry[:, kept].tocsr()
 
-    def pruned(self, families: bool = False) -> "Separated":
-        """Without the terms that are zero; with ``families``, only if their whole family is."""
+    def pruned(self, families: bool = False, comm: Comm = MPI.COMM_SELF) -> "Separated":
+        """Without the terms that are zero; with ``families``, only if their whole family is.
+
+        With ``comm``, each rank has some of the entries, and all keep the same terms.
+        """
         vectors = self.vectors
         if not vectors.data.all():
             vectors = vectors.copy()
             vectors.eliminate_zeros()
-        kept = np.flatnonzero(np.diff(vectors.indptr))
+        kept = np.flatnonzero(summed(comm, np.diff(vectors.indptr)))
         if families and len(kept):
             labels = self.coefficients.families
             kept = np.flatnonzero(np.isin(labels, labels[kept]))
         vectors = vectors if len(kept) == len(self) else vectors[kept]
         return Separated(self.coefficients.terms(kept), vectors)
+
+    def terms(self, kept: Array) -> "Separated":
+        """Only these terms."""
+        return Separated(self.coefficients.terms(kept), self.vectors[kept])
+
+    def with_arity(self, arity: int) -> "Separated":
+        """See ``Coefficients.with_arity``."""
+        return Separated(self.coefficients.with_arity(arity), self.vectors)
 
     def taking(self, parameters: Array) -> "Separated":
         """As a function of these parameters only."""

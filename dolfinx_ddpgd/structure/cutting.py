@@ -10,10 +10,11 @@ from ..base.arrays import Array, Sparse, distinct_rows, grouped, ranges, selecti
 from ..geometry.element import Element
 from ..geometry.grid import Grid
 from ..local.checks import check_diagonal
+from ..local.equations import Equations
 from ..local.full_order import FullOrder
-from ..local.system import Equations
 from ..separated.separated import Separated
-from .part import Body, Outputs, Part
+from .outputs import Outputs
+from .part import Body, Part
 from .structure import Layout, Links, Restriction, Structure, WholeMesh
 
 _STRIP, _PATCH = 8, 4  # the most layers of nodes to either side of a border, and around a corner
@@ -132,14 +133,12 @@ def _structure(
         dofs, rows = unroll(nodes, components), unroll(insides[name], components)
         mine = dof_owner[dofs] == p
         local[dofs[mine]] = np.flatnonzero(mine)
-        terms, term_owner = _share(outputs, dofs, mine)
+        share = _share(outputs, dofs, mine, with_constants=p == 0)
         system, used = equations.cut(
-            name, dofs, rows[~equations.constrained[rows]], terms.coefficients.used
+            name, dofs, rows[~equations.constrained[rows]], share.terms.coefficients.used
         )
         check_diagonal(system)
-        share = replace(
-            outputs, terms=terms.taking(used), owner=term_owner, moving=outputs.moving & False
-        )
+        share = replace(share, terms=share.terms.taking(used))
         on_cut = {"cut": np.arange(system.shape[1])}
         body = Body.of(name, system, Grid.cloud(grid.nodes[nodes], components), on_cut, share)
         parts.append(Part(body, FullOrder(system)))
@@ -166,9 +165,17 @@ def _structure(
     return Structure(equations.parameters, tuple(parts), layout, links, whole, 0.0)
 
 
-def _share(outputs: Outputs, dofs: Array, mine: Array) -> tuple[Separated, Array]:
-    """The outputs' terms on the dofs that a part owns, and the output of each."""
+def _share(outputs: Outputs, dofs: Array, mine: Array, with_constants: bool) -> Outputs:
+    """The outputs' terms on the dofs that a part owns. One part takes the constants."""
     vectors = Sparse(outputs.terms.by_entry[:, dofs].multiply(mine[None, :]))
     vectors.eliminate_zeros()
-    kept = np.flatnonzero(np.diff(vectors.indptr))
-    return Separated(outputs.terms.coefficients.terms(kept), vectors[kept]), outputs.owner[kept]
+    constants = outputs.constants if with_constants else None
+    kept = np.flatnonzero(
+        (np.diff(vectors.indptr) > 0) | (constants is not None and constants != 0)
+    )
+    return replace(
+        outputs.linear(),
+        terms=Separated(outputs.terms.coefficients, vectors).terms(kept),
+        owner=outputs.owner[kept],
+        constants=None if constants is None else constants[kept],
+    )

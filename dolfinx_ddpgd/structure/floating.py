@@ -11,12 +11,15 @@ import numpy as np
 import scipy.linalg
 
 from ..base.arrays import Array, Sparse
+from ..base.parallel import summed
+from ..base.spread import agreed
 from ..geometry.grid import Grid
 from ..geometry.rigid import rigid_motions
-from ..local.system import Equations
+from ..local.equations import Equations
 from ..parameters import Box
 from ..separated.separated import Separated
-from .part import Outputs, centred
+from .outputs import Outputs
+from .part import centred
 from .structure import Gauge
 
 _NO_FORCE = 1e-14  # of a row's entries, as in the check that something holds a structure
@@ -31,6 +34,8 @@ def held_by_its_mean(
     ``volumes`` gives the integral of each basis function, and is collective.
     """
     if equations.constrained.any() or not len(equations.load) or grid.motion is not None:
+        return equations, outputs, None
+    if equations.mass is not None:  # its mean is then that of the initial state
         return equations, outputs, None
     box, rng = Box(equations.parameters), np.random.default_rng(0)
     motions = _free_motions(equations, grid, np.vstack([box.centre, box.corners(rng, 4)]))
@@ -54,10 +59,11 @@ def _free_motions(equations: Equations, grid: Grid, points: Array) -> Array:
     motions = scipy.linalg.orth(every, 1e-10)
     for entries in equations.operator.one_by_one(points):
         matrix = Sparse((entries, pattern.indices, pattern.indptr), pattern.shape)
-        rows = np.maximum(abs(matrix) @ np.ones(pattern.shape[0]), 1e-300)[:, None]
-        forces = np.vstack([matrix @ motions / rows, matrix.T @ motions / rows])
+        rows = summed(equations.comm, abs(matrix) @ np.ones(pattern.shape[0]))
+        both_sides = summed(equations.comm, [matrix @ motions, matrix.T @ motions])
+        forces = np.vstack(list(both_sides / np.maximum(rows, 1e-300)[:, None]))
         _, sizes, axes = np.linalg.svd(forces, full_matrices=False)
-        motions = motions @ axes[sizes < _NO_FORCE].T
+        motions = motions @ agreed(equations.comm, axes[sizes < _NO_FORCE]).T
         if not motions.size:
             break
     return motions.T

@@ -7,41 +7,16 @@ import numpy as np
 import scipy.sparse
 
 from ..base.arrays import Array, Sparse, checksum, equal_supports, grouped
+from ..base.parallel import summed_sparse
 from ..geometry.grid import Grid
 from ..geometry.rigid import rigid_motions
+from ..local.equations import Equations
 from ..local.full_order import FullOrder
 from ..local.protocol import LocalSolver, Report, View
 from ..local.residuals import view_with_residuals
-from ..local.system import Equations, SeparatedSystem
+from ..local.system import SeparatedSystem
 from ..separated.separated import Separated
-
-
-@dataclass(frozen=True, eq=False)
-class Outputs:
-    """Linear functionals of a field: output i is the sum of the terms t with ``owner[t] == i``.
-
-    Attributes:
-        names: Of the outputs. A point of a vector field has one for each component.
-        terms: Functionals of the dofs, with their coefficients.
-        owner: The output of each term.
-        components: For each output, the field's component at a point, or -1 for a form.
-        points: For each output, its point. A point in cells that move with the parameters has no
-            terms, and is looked up in the physical shape after each solve.
-        moving: Whether it is such a point.
-    """
-
-    names: tuple[str, ...]
-    terms: Separated
-    owner: Array
-    components: Array
-    points: Array
-    moving: Array
-
-    @classmethod
-    def none(cls, arity: int, size: int, dim: int) -> "Outputs":
-        """No outputs of a part with so many parameters, dofs and coordinates."""
-        empty = np.zeros(0, np.int64)
-        return cls((), Separated.sum(arity, size, []), empty, empty, np.zeros((0, dim)), empty > 0)
+from .outputs import Outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +89,8 @@ def _compressed_forces(system: SeparatedSystem, motions: Array, scale: Array) ->
     inside, outside = motions[dofs.free], motions[dofs.interface]
     by_term = [Sparse((len(scale), 0))]
     for a, b in zip(system.interior_terms, system.trace_terms, strict=True):
-        by_term.append(Sparse((a @ inside - b @ outside) / scale[:, None]))
+        own = Sparse((a @ inside - b @ outside) / scale[:, None])
+        by_term.append(summed_sparse(system.comm, own))
     forces = scipy.sparse.hstack(by_term, "csr")
     # Rows that the same terms reach are compressed together: with many materials, those are few.
     reached = Sparse(system.interior.diagonals.T)
@@ -143,12 +119,14 @@ class Part:
         solver: Its local solver.
         report: How it was trained, if it was.
         note: Why it was left at full order, if it was.
+        time_scales: The shortest and the longest time that it was trained for, if any.
     """
 
     body: Body
     solver: LocalSolver
     report: Report | None = None
     note: str = ""
+    time_scales: tuple[float, ...] = ()
 
     @property
     def collocated(self) -> bool:
@@ -203,7 +181,10 @@ class Part:
         dofs = self.solver.dofs
         terms = [dofs.dirichlet, self.body.outputs.terms]
         if isinstance(self.solver, FullOrder):
-            terms += [self.solver.system.operator, self.solver.system.load]
+            operator, interior = self.solver.system.operator, self.solver.system.interior
+            if self.solver.system.spread is not None:
+                operator = replace(operator, vectors=interior.diagonals)
+            terms += [operator, self.solver.system.load]
         arrays = [term(dofs.box.centre) for term in terms]
         return list(map(checksum, [*arrays, self.body.grid.vertices, dofs.box.low, dofs.box.high]))
 

@@ -7,9 +7,10 @@ import numpy as np
 from ..base.arrays import Array, Sparse, equal_supports, selection
 from ..geometry.grid import Grid
 from ..local.checks import check_diagonal
+from ..local.equations import Equations
 from ..local.full_order import FullOrder
-from ..local.system import Equations
-from .part import Body, Outputs, Part
+from .outputs import Outputs
+from .part import Body, Part
 from .structure import Layout, Links, Regions, Structure, WholeMesh
 
 # From so many parameters that each act in one place, regions give the smaller and faster model.
@@ -21,12 +22,26 @@ def in_one_piece(equations: Equations, grid: Grid, outputs: Outputs, regions: Re
     dofs, every = np.arange(len(equations.constrained)), np.arange(len(equations.parameters))
     system = equations.whole()
     check_diagonal(system)
-    own = replace(outputs, moving=outputs.moving & False)  # the model looks those points up
-    part = Part(Body.of("whole", system, grid, {}, own), FullOrder(system))
+    part = Part(Body.of("whole", system, grid, {}, outputs.linear()), FullOrder(system))
     none = np.zeros(0, np.int64)
     whole = WholeMesh(grid, outputs, np.zeros(len(dofs), np.int64), dofs, regions)
     layout = Layout.in_place(("whole",), grid.dim, every[None])
     return Structure(equations.parameters, (part,), layout, Links(none, none, none, ()), whole, 0.0)
+
+
+def is_spread(structure: Structure) -> bool:
+    """Whether each rank has only its own rows of the problem."""
+    solver = structure.parts[0].solver
+    return isinstance(solver, FullOrder) and solver.system.spread is not None
+
+
+def gathered(structure: Structure) -> Structure:
+    """Such a structure with all rows on every rank. Collective."""
+    (part,), whole = structure.parts, structure.whole
+    assert isinstance(part.solver, FullOrder) and whole is not None
+    part = replace(part, solver=FullOrder(part.solver.system.gathered()))
+    equations = whole.equations and whole.equations.gathered()
+    return replace(structure, parts=(part,), whole=replace(whole, equations=equations))
 
 
 def material_regions(equations: Equations, grid: Grid) -> Array:

@@ -1,5 +1,7 @@
 """Checks of a whole structure: that something holds it, and that its overlaps stay together."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -11,16 +13,26 @@ from .part import Part, centred
 from .structure import Structure
 
 
-def require_sound(structure: Structure) -> None:
-    """Raise ``ValueError`` for a structure that cannot be solved somewhere in its box."""
+def checked(structure: Structure) -> Structure:
+    """Raise ``ValueError`` for a structure that cannot be solved somewhere in its box.
+
+    A problem in time need not be held. It then comes back marked as having no steady state.
+    """
     box, rng = structure.box, np.random.default_rng(0)
-    _require_held(structure, np.vstack([box.centre, box.corners(rng, 8)]))
+    loose = _loose(structure, np.vstack([box.centre, box.corners(rng, 8)]))
+    if loose and not structure.has_mass:
+        raise ValueError(
+            f"{loose}: the system is singular, since a constant or a rigid motion can be added to "
+            "any solution; add a Dirichlet or Robin condition, or fix an interface with fixed=. "
+            "Without any, decompose takes only a load that balances, on a mesh at rest"
+        )
     for values in box.sample(rng, 2):
         _require_overlaps_in_place(structure, values)
+    return replace(structure, no_steady_state=loose)
 
 
-def _require_held(structure: Structure, points: Array) -> None:
-    """No constant or rigid motion of a connected group of parts may be free in all of them."""
+def _loose(structure: Structure, points: Array) -> str:
+    """In words, a connected group of parts in all of which a constant or rigid motion is free."""
     layout, links, count = structure.layout, structure.links, len(structure.widths)
     graph = Sparse((np.ones(len(links.kind)), (links.target, links.source)), shape=(count, count))
     groups, group = connected_components(graph, directed=False)
@@ -63,13 +75,9 @@ def _require_held(structure: Structure, points: Array) -> None:
         loose = np.flatnonzero(spectrum[:, 0] <= 1e-14 * spectrum[:, -1])
         if len(loose):
             names = [layout.names[p] for p in np.flatnonzero(group == loose[0])]
-            raise ValueError(
-                f"nothing holds {listed(names, 4)}"
-                + (f" at {structure.box.describe(values)}" if index else "")
-                + ": the system is singular, since a constant or a rigid motion can be added to "
-                "any solution; add a Dirichlet or Robin condition, or fix an interface with "
-                "fixed=. Without any, decompose takes only a load that balances, on a mesh at rest"
-            )
+            where = f" at {structure.box.describe(values)}" if index else ""
+            return f"nothing holds {listed(names, 4)}{where}"
+    return ""
 
 
 def _held_by_own_rows(

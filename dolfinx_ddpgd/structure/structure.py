@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Array, Sparse, grouped
+from ..base.arrays import Array, Sparse, grouped, offsets
 from ..geometry.grid import Grid
+from ..local.equations import Equations
 from ..parameters import Box, Parameter
-from .part import Outputs, Part
+from .outputs import UNKNOWN, Extreme, Outputs
+from .part import Part
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +149,7 @@ class WholeMesh:
         dof: Its number there.
         regions: If the problem is one part, to be trained with ports: its regions.
         gauge: If the problem floats: how its parts' field becomes that of zero mean.
+        equations: The whole problem, if it has a mass and no reduced basis stands for it.
     """
 
     grid: Grid
@@ -155,6 +158,7 @@ class WholeMesh:
     dof: Array
     regions: Regions | None
     gauge: Gauge | None = None
+    equations: Equations | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +173,9 @@ class Structure:
         whole: For a decomposed model, its one mesh.
         tol: What ``Model.train`` was asked for, or 0.
         timing: What ``Model.train`` measured, if it made this model.
+        coupling_tol: The tolerance of the coupling, if fields need a tighter one than ``tol``.
+        extremes: The outputs over all placements.
+        no_steady_state: For a problem in time, why it has no steady state, if so.
     """
 
     parameters: tuple[Parameter, ...]
@@ -178,6 +185,9 @@ class Structure:
     whole: WholeMesh | None
     tol: float
     timing: Timing | None = None
+    coupling_tol: float = 0.0
+    extremes: tuple[Extreme, ...] = ()
+    no_steady_state: str = ""
 
     @cached_property
     def box(self) -> Box:
@@ -201,10 +211,47 @@ class Structure:
         """The number of interface dofs of each placement."""
         return np.array([len(p.solver.dofs.interface) for p in self.parts])[self.layout.part]
 
+    @cached_property
+    def starts(self) -> Array:
+        """Where each placement's dofs start, if those of all are laid end to end."""
+        return offsets(np.array([part.solver.dofs.size for part in self.parts])[self.layout.part])
+
     @property
     def regions(self) -> Regions | None:
         """Those of a problem in one piece."""
         return None if self.whole is None else self.whole.regions
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Those of the unknown and of every field, by name."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        for outputs in [self.whole.outputs] if self.whole else [p.body.outputs for p in self.parts]:
+            for name, shape in outputs.shapes(self.components).items():
+                if shapes.setdefault(name, shape) != shape:
+                    raise ValueError(
+                        f'field "{name}" has shape {shape} in one part, and {shapes[name]} in '
+                        "another; rename one"
+                    )
+        return shapes
+
+    @property
+    def field_names(self) -> list[str]:
+        """Those of the fields but the unknown."""
+        return [name for name in self.shapes if name != UNKNOWN]
+
+    @property
+    def has_mass(self) -> bool:
+        """Whether it is a problem in time."""
+        if self.whole is not None:
+            reduced = getattr(self.parts[0].solver, "mass", None)
+            return self.whole.equations is not None or reduced is not None
+        return all(p.body.equations and p.body.equations.mass is not None for p in self.parts)
+
+    @property
+    def time_scales(self) -> tuple[float, ...]:
+        """The shortest and the longest time that all parts were trained for, if any."""
+        trained = [part.time_scales for part in self.parts if part.time_scales]
+        return (max(t[0] for t in trained), min(t[1] for t in trained)) if trained else ()
 
     @property
     def dim(self) -> int:

@@ -31,7 +31,8 @@ def reduced_solver(distribution: Distribution) -> ReducedSolver | None:
     structure, comm = distribution.structure, distribution.comm
     if not _is_reducible(structure):
         return None
-    tol = structure.tol or min(part.report.tol for part in structure.parts if part.report)
+    of_parts = min(part.report.tol for part in structure.parts if part.report)
+    tol = structure.coupling_tol or structure.tol or of_parts
     with together(comm):
         found = reduce_ports(structure, distribution) if comm.rank == 0 else None
     reduction = broadcast(comm, found, 0)  # round-off must not give the ranks different modes

@@ -18,7 +18,7 @@ from ...base.petsc import Options
 from ...local.protocol import View
 from ..coarse import CoarseSolver, Pattern
 from ..ghosts import Ghosted
-from ..krylov import Krylov, Krylovs
+from ..krylov import Krylov, Krylovs, new_krylov
 from ..protocol import InterfaceSolution
 from ..solver import SINGULAR, require_regular
 from . import costs
@@ -142,7 +142,7 @@ class ReducedSolver:
         return self if copies == 1 else ReducedSolver(self.projection, self.rtol, copies)
 
     def _krylov(self, options: Options) -> Krylov:
-        return Krylov(self.comm, len(self.operator.ghosted.owned), self.rtol, options)
+        return new_krylov(self.comm, len(self.operator.ghosted.owned), self.rtol, options)
 
     @cached_property
     def _inverse(self) -> _Direct | _TwoLevel:

@@ -116,8 +116,10 @@ def train_collocated(
     bar.reset(len(problems))
     solved = []
     with together(comm):
-        terms = (without_formulas(s, system.dofs.box) for s in (system.operator, system.load))
-        separable = SeparatedSystem(system.dofs, system.indptr, system.indices, *terms)
+        stiffness, load = (
+            without_formulas(s, system.dofs.box) for s in (system.operator, system.load)
+        )
+        separable = SeparatedSystem(system.dofs, system.indptr, system.indices, stiffness, load)
         factorisation = Factorisation(separable, options, watchful=True)
         check_corners(factorisation)
         operator = separable.operator.coefficients.on_grids(grids)

@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from ...base.arrays import Array, join, offsets
+from ...base.arrays import Array, join, offsets, real_rows
+from ...base.parallel import concatenated
+from ...base.spread import agreed, peaks
+from .cases import Cases
 from .modes import PortModes, RegionModes
 from .space import Projection, ReducedSpace, galerkin_system
-from .trials import Sizes, fresh_points, neighbours, peaks
+from .trials import fresh_points, neighbours
 
 _SOLUTIONS = 160  # at least so many enter the POD
 _TESTS = 96  # fresh points at which a truncation is tried
@@ -13,13 +16,17 @@ _CLIMBS = 2  # rounds in a row in which their worst ones' neighbours must pass t
 _SLACK = 1.4  # times the allowed error that those neighbours may have
 _SPARE = 30  # spare modes are down to so many times smaller than the last working one
 _CHUNK = 32  # fields that are held at a time
+_GATHERED = 16  # modes that the ranks put together at a time
 
 
-def compress(space: ReducedSpace, sizes: Sizes, allowed: float) -> PortModes:
-    """The model whose solutions differ from the space's by the relative error ``allowed``."""
-    rng, box = np.random.default_rng(6), space.system.dofs.box
-    rotations, amplitudes = _pod(space, sizes, rng)
-    trial = _Truncations(space, sizes, rotations, amplitudes)
+def compress(space: ReducedSpace, cases: Cases, allowed: float) -> PortModes:
+    """The model whose solutions differ from the space's by the relative error ``allowed``.
+
+    Collective. The model is whole on every rank.
+    """
+    rng, box = np.random.default_rng(6), cases.box
+    rotations, amplitudes = _pod(space, cases, rng)
+    trial = _Truncations(space, cases, rotations, amplitudes)
     trial.add(np.vstack([box.corners(rng, 32), fresh_points(box, rng, _TESTS)]))
     count, climbs = trial.fewest(0, allowed), 0
     while climbs < _CLIMBS:
@@ -30,32 +37,37 @@ def compress(space: ReducedSpace, sizes: Sizes, allowed: float) -> PortModes:
             count, climbs = trial.fewest(count, allowed), 0
     working = trial.first(count)
     kept = working | (amplitudes > amplitudes[working].min(initial=np.inf) / _SPARE)
-    number, regions = np.cumsum(kept) - 1, []
+    number, regions, comm = np.cumsum(kept) - 1, [], space.system.comm
     for region, projection in zip(space.partition.regions, space.projections, strict=True):
         unknowns = trial.starts[projection.blocks] + projection.ranks
         order = join(np.flatnonzero(mask[unknowns]) for mask in (working, kept & ~working))
-        modes = _rotation_of(projection, rotations)[order] @ projection.modes
-        owned = np.ascontiguousarray(modes[:, region.owned])
-        regions.append(RegionModes(region.dofs[region.owned], number[unknowns[order]], owned))
-    system = trial.rotated.restricted(kept).with_few_load_terms()
+        weights = _rotation_of(projection, rotations)[order]
+        dofs = concatenated(comm, space.system.rows.own[region.dofs[region.owned]])
+        modes = np.empty((len(weights), len(dofs)))
+        for start in range(0, len(modes), _GATHERED):
+            own = (weights[start : start + _GATHERED] @ projection.modes)[:, region.owned]
+            modes[start : start + _GATHERED] = concatenated(comm, own.T).T
+        regions.append(RegionModes(dofs, number[unknowns[order]], modes))
+    system = trial.rotated.restricted(kept)
     return PortModes(space.system.dofs, tuple(regions), system, working[kept])
 
 
-def _pod(space: ReducedSpace, sizes: Sizes, rng: np.random.Generator) -> tuple[list[Array], Array]:
+def _pod(space: ReducedSpace, cases: Cases, rng: np.random.Generator) -> tuple[list[Array], Array]:
     """For each block its POD modes, as rows of weights; and the most that each adds to a field."""
-    count = max(_SOLUTIONS, 3 * int(space.counts.max()))
-    points = fresh_points(space.system.dofs.box, rng, count)
-    unknowns = space.reduced.solve(points)[0]
+    # A complex solution counts twice, and costs many times as much.
+    count = max(_SOLUTIONS, int((0.75 if cases.harmonic else 3) * space.counts.max()))
+    points = fresh_points(cases.box, rng, count)
+    unknowns = cases.solve(space.reduced, points)[0]
     # The modes are nearly orthonormal, so this is about the root mean square of each field.
     typical = np.linalg.norm(unknowns, axis=1) / np.sqrt(max(space.system.shape[0], 1))
-    unknowns /= sizes(points, typical)[:, None]
+    unknowns = real_rows(unknowns / cases.sizes(points, typical)[:, None])
     rotations, amplitudes = [], []
     for block, weights in enumerate(np.split(unknowns, offsets(space.counts)[1:-1], axis=1)):
-        rotation = np.linalg.svd(weights, full_matrices=False)[2]
+        rotation = agreed(space.system.comm, np.linalg.svd(weights, full_matrices=False)[2])
         amplitude = peaks(rotation @ weights.T) * space.peaks(block, rotation)
         rotations.append(rotation)
         amplitudes.append(amplitude)
-    return rotations, join(amplitudes, float)
+    return rotations, agreed(space.system.comm, join(amplitudes, float))
 
 
 def _rotation_of(projection: Projection, rotations: list[Array]) -> Array:
@@ -71,9 +83,9 @@ class _Truncations:
     """Tries models of the POD modes with the largest amplitudes against the whole space."""
 
     def __init__(
-        self, space: ReducedSpace, sizes: Sizes, rotations: list[Array], amplitudes: Array
+        self, space: ReducedSpace, cases: Cases, rotations: list[Array], amplitudes: Array
     ) -> None:
-        self._space, self._sizes, self._rotations = space, sizes, rotations
+        self._space, self._cases, self._rotations = space, cases, rotations
         self.starts = offsets(space.counts)
         self._place = np.argsort(np.argsort(-amplitudes, kind="stable"))
         turned = []
@@ -82,7 +94,7 @@ class _Truncations:
             matrices, loads = rotation @ projection.matrices @ rotation.T, projection.loads
             turned.append(projection._replace(matrices=matrices, loads=loads @ rotation.T))
         self.rotated = galerkin_system(space.system, space.partition, turned, space.definite)
-        self.points = np.zeros((0, len(space.system.dofs.parameters)))
+        self.points = np.zeros((0, len(cases.box.names)))
         self._exact, self._scale = np.zeros((0, len(amplitudes))), np.zeros(0)
         self._known: dict[int, tuple[Array, Array]] = {}
 
@@ -92,9 +104,9 @@ class _Truncations:
 
     def add(self, points: Array) -> None:
         """More points to try."""
-        exact = self._space.reduced.solve(points)[0]
+        exact = self._cases.solve(self._space.reduced, points)[0]
         self.points, self._exact = np.vstack([self.points, points]), np.vstack([self._exact, exact])
-        self._scale = np.append(self._scale, self._sizes(points, self._peaks(exact)))
+        self._scale = np.append(self._scale, self._cases.sizes(points, self._peaks(exact)))
 
     def errors(self, count: int, enough: float = np.inf) -> Array:
         """Those of so many modes at the points, in their order, until one is above ``enough``."""
@@ -102,15 +114,17 @@ class _Truncations:
         system = self.rotated.restricted(kept)
         while len(errors) < len(self.points) and errors.max(initial=0.0) <= enough:
             chunk = slice(len(errors), len(errors) + _CHUNK)
-            unknowns = np.zeros(self._exact[chunk].shape)
-            unknowns[:, kept], new_signs = system.solve(self.points[chunk])
+            unknowns = np.zeros_like(self._exact[chunk])
+            unknowns[:, kept], new_signs = self._cases.solve(system, self.points[chunk])
             for rotation, start in zip(self._rotations, self.starts, strict=False):
                 block = slice(start, start + len(rotation))
                 unknowns[:, block] = unknowns[:, block] @ rotation
             missed = self._peaks(unknowns - self._exact[chunk]) / self._scale[chunk]
             # Between two points at which the determinant's sign differs, the model has a pole.
             signs = np.append(signs, new_signs)
-            errors = np.append(errors, np.where(new_signs == signs[0], missed, np.inf))
+            first = signs[np.isnan(signs).argmin()]
+            regular = np.isnan(new_signs) | (new_signs == first)
+            errors = np.append(errors, np.where(regular, missed, np.inf))
         self._known[count] = errors, signs
         return errors
 
@@ -126,5 +140,6 @@ class _Truncations:
         return passing
 
     def _peaks(self, unknowns: Array) -> Array:
+        rows = self._space.system.rows
         chunks = np.split(unknowns, range(_CHUNK, len(unknowns), _CHUNK))
-        return join((peaks(self._space.fields(chunk)) for chunk in chunks), float)
+        return join((rows.peaks(self._space.fields(chunk)) for chunk in chunks), float)

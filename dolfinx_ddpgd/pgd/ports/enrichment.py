@@ -1,7 +1,8 @@
 """Growing a reduced space until it passes at fresh points of the box.
 
 Each round ranks many points by a cheap sketch of their residual, takes the worst and some at
-random, finds the error there, and adds it to the space.
+random, finds the error there, and adds it to the space. All ranks run the same loop, and every
+turn that it takes rests on numbers that they have agreed on.
 """
 
 from collections.abc import Callable
@@ -10,14 +11,16 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ...base.arrays import Array, distinct_rows, largest
+from ...base.arrays import Array, distinct_rows, real_rows
 from ...base.errors import ConvergenceError
+from ...base.parallel import together
+from ...base.spread import agreed, peaks
 from ...local.checks import require_memory
 from ...local.costs import reduced_seconds
 from ...local.factorisation import CROSSES_ZERO, singular
-from .snapshots import FullOrderSolves
+from .snapshots import HARMONIC_RTOL, FullOrderSolves
 from .space import ReducedSpace
-from .trials import Sizes, fresh_points, neighbours, peaks
+from .trials import fresh_points, neighbours
 
 _BATCH = 8  # snapshots in a round, at least
 _PASSES = 16  # fresh points in a row at which a space must pass
@@ -37,8 +40,7 @@ class Enrichment:
 
     Args:
         space: It is changed in place.
-        solves: The full-order solver.
-        sizes: Of solutions.
+        solves: The full-order solver, with the cases that the space must solve.
         tol: What the space must reach at least. It aims at ``goal``.
         goal: The relative max-norm error below which a point passes.
         bar: Counts the snapshots.
@@ -49,21 +51,22 @@ class Enrichment:
         self,
         space: ReducedSpace,
         solves: FullOrderSolves,
-        sizes: Sizes,
         tol: float,
         goal: float,
         bar: Any,
         keep: Callable[[Array, float], None],
     ) -> None:
-        self.space, self._solves, self._sizes = space, solves, sizes
+        self.space, self._solves, self._cases = space, solves, solves.cases
+        self._sizes, self._rows = self._cases.sizes, space.system.rows
         self._tol, self._goal, self._bar, self._keep = tol, goal, bar, keep
         self._negligible = goal / 30
-        self._system, self._box = space.system, space.system.dofs.box
+        self._system, self._box = space.system, self._cases.box
         # A resumed run must not take the points that made its space for fresh ones.
         self._rng = np.random.default_rng([5, int(space.counts.sum())])
         self._tried: set[bytes] = set()
         self._worst = self._box.corners(self._rng, 2)
         self._error = 1.0
+        self._solved: dict[bytes, Array] = {}  # the unknowns at the points of this round
 
     def by_corrections(self) -> bool:
         """Add residuals, preconditioned at the centre of the box. False if that is too slow."""
@@ -71,7 +74,9 @@ class Enrichment:
         while passed < 2 * _PASSES:
             if self.space.counts.sum() > _CORRECTIONS or len(self._tried) > 2 * _CORRECTIONS:
                 return False
-            points = self._choose(2 * _BATCH, again=True)
+            points = self._choose(
+                2 * _BATCH, again=True, seconds=_BATCH * self._solves.substitution
+            )
             fields = self._approximate(points)
             residuals = self._solves.residuals(points, fields)
             corrections = self._solves.solve_at_centre(residuals, 0.0)
@@ -103,7 +108,7 @@ class Enrichment:
         """Add the solutions of another space, which stand in for full-order ones."""
 
         def errors_at(points: Array, fields: Array) -> Array:
-            return rich.fields(rich.reduced.solve(points)[0]) - fields
+            return rich.fields(self._cases.solve(rich.reduced, points)[0]) - fields
 
         self._until_passed(errors_at)
         self._remove_poles(errors_at)
@@ -112,14 +117,15 @@ class Enrichment:
         passed, taken, history = 0, 0, [np.inf, np.inf]
         one_operator = len(self._system.operator) == 1
         while passed < _PASSES * (4 if one_operator else 1):
-            count = max(_BATCH * (2 if one_operator else 1), self._solves.ranks, taken // 8)
+            count = max(_BATCH * (2 if one_operator else 1), taken // 8)
             points = self._with_other_loads(self._choose(count))
             fields = self._approximate(points)
             errors = errors_at(points, fields)
             snapshots = fields + errors
             self._add(self._relative(points, fields, errors), self._negligible)
             passed, taken = (passed + count if self._error <= self._goal else 0), taken + count
-            if self._error > max(self._goal, min(history[-2:]) / 2):
+            exact = not self._cases.harmonic or 10 * HARMONIC_RTOL * self._error < self._goal
+            if exact and self._error > max(self._goal, min(history[-2:]) / 2):
                 self._require_reproduction(points, snapshots)
             history.append(self._error)
             if self.space.counts.max() > _MOST_MODES or taken > 4 * _MOST_MODES:
@@ -130,16 +136,16 @@ class Enrichment:
 
         If it does not, the solve amplifies what was neglected, or round-off has been reached.
         """
-        sizes = self._sizes(points, peaks(snapshots))[:, None]
+        sizes = self._sizes(points, self._rows.peaks(snapshots))[:, None]
         while True:
             missed = (snapshots - self._approximate(points)) / sizes
-            if largest(missed) <= self._goal / 2:
+            if self._rows.largest(missed) <= self._goal / 2:
                 return
             if self._negligible <= max(_ROUND_OFF, 1e-6 * self._goal):
                 break
             self._negligible /= 30
             self._add(missed, self._negligible)
-        self._error = largest(missed)
+        self._error = self._rows.largest(missed)
         if self._error > self._tol / 2:
             remedy = "raise tol, or narrow the ranges if the problem is nearly singular there"
             raise self._failure("through round-off", remedy)
@@ -151,45 +157,51 @@ class Enrichment:
         Its determinant then changes sign in the box. A snapshot at that place removes such a
         pole; a true resonance stays.
         """
-        if self.space.definite:
+        if self.space.definite or self._cases.harmonic:
             return
         for _ in range(_POLES):
             points = fresh_points(self._box, self._rng, self._affordable(512))
-            signs = self.space.reduced.solve(points)[1]
+            signs = self._cases.solve(self.space.reduced, points)[1]
             if (signs == signs[0]).all() and signs[0]:
                 return
             ends = points[[signs.argmin(), signs.argmax()]]
             for _ in range(20):  # not so close that the full-order solve could be singular too
                 middle = ends.mean(axis=0, keepdims=True)
-                ends[int(self.space.reduced.solve(middle)[1][0] > 0)] = middle
-            nothing = np.zeros((1, self._system.shape[0]))
+                ends[int(self._cases.solve(self.space.reduced, middle)[1][0] > 0)] = middle
+            nothing = np.zeros((1, len(self._rows.own)))
             snapshot = errors_at(ends[:1], nothing)
             self._add(self._relative(ends[:1], nothing, snapshot), self._negligible)
         raise singular(self._system, ends[0], CROSSES_ZERO)
 
-    def _choose(self, count: int, again: bool = False) -> Array:
-        """Points whose residuals are large and unlike each other, then as many at random."""
-        size = max(self._affordable(256), 3 * count)
+    def _choose(self, count: int, again: bool = False, seconds: float = 0.0) -> Array:
+        """Points whose residuals are large and unlike each other, then as many at random.
+
+        Ranking them may take about ``seconds``, by default those of two full-order solves.
+        """
+        size = max(self._affordable(256, seconds), (2 if seconds else 3) * count)
         fresh = fresh_points(self._box, self._rng, size - size // 4)
         points = np.vstack([fresh, neighbours(self._box, self._rng, self._worst, size // 4)])
         points = points[np.sort(distinct_rows(points)[0])] if points.size else points[:1]
+        points = agreed(self._rows.comm, points)
         new = np.array([point.tobytes() not in self._tried for point in points])
         unknowns = self._unknowns(points)
-        sketches = self.space.probed_residuals(points, unknowns)
+        self._solved = {point.tobytes(): row for point, row in zip(points, unknowns, strict=True)}
+        theta, beta = self._cases.theta(points), self._cases.beta(points)
+        sketches = self.space.probed_residuals(theta, beta, unknowns)
         least, most = self._solves.stiffening(points)
         lengths = np.linalg.norm(unknowns, axis=1) if unknowns.size else peaks(sketches)
         sizes = self._sizes(points, lengths / np.sqrt(self._system.shape[0]))
         sketches *= ((new | again) / sizes / np.sqrt(least * most))[:, None]
         worst = scipy.linalg.qr(sketches.T, mode="r", pivoting=True)[1][: count // 2]
         others = np.setdiff1d(np.flatnonzero(new), worst)[: count - len(worst)]
-        chosen = points[np.concatenate([worst, others])]
+        chosen = points[agreed(self._rows.comm, np.concatenate([worst, others]))]
         self._tried.update(point.tobytes() for point in chosen)
         return chosen
 
-    def _affordable(self, most: int) -> int:
-        """The reduced solves that cost about as much as two full-order ones."""
-        seconds = reduced_seconds(self.space.reduced.flops)
-        return int(np.clip(2 * self._solves.cost / seconds, most // 8, most))
+    def _affordable(self, most: int, seconds: float = 0.0) -> int:
+        """So many reduced solves fit in these seconds, or in those of two full-order ones."""
+        each = reduced_seconds(self.space.reduced.flops * (8 if self._cases.harmonic else 1))
+        return int(np.clip((seconds or 2 * self._solves.cost) / each, most // 8, most))
 
     def _with_other_loads(self, points: Array) -> Array:
         """Repeat each point with other values of the parameters that only the loads read."""
@@ -203,19 +215,22 @@ class Enrichment:
         return repeats
 
     def _unknowns(self, points: Array) -> Array:
-        unknowns, signs = self.space.reduced.solve(points)
+        unknowns, signs = self._cases.solve(self.space.reduced, points)
         # A projection of a positive definite matrix is positive definite.
         if self.space.definite and not signs.all():
-            raise singular(self._system, points[signs.argmin()], CROSSES_ZERO)
+            raise singular(self._system, points[(signs == 0).argmax()], CROSSES_ZERO)
         return unknowns
 
     def _approximate(self, points: Array) -> Array:
-        return self.space.fields(self._unknowns(points))
+        known = [self._solved[p.tobytes()] for p in points if p.tobytes() in self._solved]
+        return self.space.fields(
+            np.array(known) if len(known) == len(points) else self._unknowns(points)
+        )
 
     def _relative(self, points: Array, fields: Array, errors: Array) -> Array:
         """Errors over the size of their solutions. The largest, and where it is, are noted."""
-        relative = errors / self._sizes(points, peaks(fields + errors))[:, None]
-        by_point = peaks(relative)
+        relative = errors / self._sizes(points, self._rows.peaks(fields + errors))[:, None]
+        by_point = self._rows.peaks(relative)
         self._error = max(float(by_point.max()), 1e-300)
         self._worst = points[np.argsort(-by_point)[:3]]
         self._bar.set_postfix_str(f"error {self._error:.0e}", refresh=False)
@@ -223,11 +238,13 @@ class Enrichment:
         return relative
 
     def _add(self, errors: Array, negligible: float) -> None:
-        if largest(errors) > negligible:
-            name = f'"{self._system.dofs.name}"'
-            require_memory(2 * self.space.nbytes + 6 * errors.nbytes, name, _REMEDY)
+        if self._rows.largest(errors) > negligible:
+            name, errors = f'"{self._system.dofs.name}"', real_rows(errors)
+            with together(self._rows.comm):
+                require_memory(2 * self.space.nbytes + 6 * errors.nbytes, name, _REMEDY)
             self._keep(errors, negligible)
             self.space.enrich(errors, negligible)
+            self._solved = {}
 
     def _failure(self, how: str, remedy: str) -> ConvergenceError:
         return ConvergenceError(

@@ -10,7 +10,9 @@ from ...local.factorisation import SingularError
 from ...local.protocol import Response
 from ...local.responses import Stacked
 from ...local.system import Dofs
-from .reduced import ReducedMatrix, ReducedSystem, SingularReducedMatrix
+from ...separated.separated import Separated
+from .factors import ReducedMatrix, SingularReducedMatrix
+from .reduced import ReducedSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,19 @@ class RegionModes:
 
 
 @dataclass(frozen=True, eq=False)
+class ReducedMass:
+    """What a problem in time adds to the reduced system.
+
+    Attributes:
+        system: Its matrix is ``V^T M V``, and its load ``-V^T M g`` for the boundary values g.
+        uniform: ``V^T M 1``.
+    """
+
+    system: ReducedSystem
+    uniform: Separated
+
+
+@dataclass(frozen=True, eq=False)
 class State:
     """Parameter values ``(n, P)``, and the reduced system's solution at each."""
 
@@ -52,12 +67,14 @@ class PortModes:
         with_spares: The reduced system of all of them.
         working: For each of its unknowns, whether a solve uses it. The others are spare, and
             serve to estimate errors.
+        mass: For all unknowns, if the modes were trained for a problem in time.
     """
 
     dofs: Dofs
     regions: tuple[RegionModes, ...]
     with_spares: ReducedSystem
     working: Array
+    mass: ReducedMass | None = None
     linear = True
 
     @cached_property

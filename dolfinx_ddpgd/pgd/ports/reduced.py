@@ -5,19 +5,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
-from ...base.arrays import Array, Sparse
+from ...base.arrays import Array, Sparse, by_real_map
 from ...separated.separated import Separated
+from .factors import ReducedMatrix, SingularReducedMatrix, factorised
 
 # LAPACK's banded routines are the faster ones if the band is narrower than this share of the size.
 _NARROW = 0.3
 _SMALL = 2_000_000  # entries of all terms' dense matrices up to which a batch is assembled at once
 _CACHED = 100_000  # entries of the matrices that are assembled at a time
-
-
-class SingularReducedMatrix(ArithmeticError):
-    """The reduced matrix has no factorisation at some parameter values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +57,7 @@ class ReducedSystem:
         width = self.band if self.banded else self.size / 2
         return self.size * width**2 * (1 if self.definite else 4) + 10 * self.operator.vectors.nnz
 
-    def matrix(self, theta: Array) -> "ReducedMatrix":
+    def matrix(self, theta: Array) -> ReducedMatrix:
         """The matrix for these coefficients, factorised."""
         if len(theta) == 1 and theta[0] > 0:
             return self._only_term.scaled(theta[0])
@@ -70,20 +67,45 @@ class ReducedSystem:
         """The right-hand side for these coefficients."""
         return beta @ self.load_terms
 
-    def solve(self, points: Array) -> tuple[Array, Array]:
-        """The unknowns at each of some points, and the sign of the matrix's determinant there.
+    def solve(self, theta: Array, beta: Array) -> tuple[Array, Array]:
+        """The unknowns for each row of coefficients, and the sign of the matrix's determinant.
 
-        Where the matrix cannot be factorised, both are zero.
+        Where the matrix cannot be factorised, both are zero. A complex one has the sign NaN.
         """
-        unknowns, signs = self.rhs(self.load.coefficients(points)), np.zeros(len(points))
-        for i, theta in enumerate(self.operator.coefficients(points)):
+        unknowns, signs = by_real_map(self.rhs, beta), np.zeros(len(theta))
+        for i, coefficients in enumerate(theta):
+            if coefficients.imag.any():
+                unknowns[i], signs[i] = self._solve_complex(coefficients, unknowns[i]), np.nan
+                continue
             try:
-                matrix = self.matrix(theta)
+                matrix = self.matrix(coefficients.real)
             except SingularReducedMatrix:
                 unknowns[i] = 0
             else:
-                unknowns[i], signs[i] = matrix.solve(unknowns[i]), matrix.sign()
+                unknowns[i], signs[i] = matrix.solve(unknowns[i].real), matrix.sign()
         return unknowns, signs
+
+    def _solve_complex(self, theta: Array, rhs: Array) -> Array:
+        if not self.size:
+            return rhs
+        entries = self._entries @ theta.real + 1j * (self._entries @ theta.imag)
+        band = self.band
+        stored = np.zeros((3 * band + 1 if self.banded else self.size, self.size), complex, "F")
+        for rows, columns in [(self.rows, self.columns), (self.columns, self.rows)][
+            : 1 + self.definite
+        ]:
+            stored[2 * band + rows - columns if self.banded else rows, columns] = entries
+        if self.banded:
+            return lapack.zgbsv(band, band, stored, rhs, overwrite_ab=True)[2]
+        return lapack.zgesv(stored, rhs, overwrite_a=True)[2]
+
+    def dense(self, theta: Array) -> Array:
+        """The whole matrix for these coefficients."""
+        matrix, entries = np.zeros((self.size, self.size)), self._entries @ theta
+        matrix[self.rows, self.columns] = entries
+        if self.definite:
+            matrix[self.columns, self.rows] = entries
+        return matrix
 
     def solve_each(self, theta: Array, rhs: Array, transpose: bool = False) -> Array:
         """The solution for each row of coefficients and of ``rhs``; NaN where there is none."""
@@ -167,15 +189,16 @@ class ReducedSystem:
         return self.load.vectors.toarray()
 
     @cached_property
-    def _only_term(self) -> "ReducedMatrix":
+    def _only_term(self) -> ReducedMatrix:
         return self._assembled(np.ones(1))
 
-    def _assembled(self, theta: Array) -> "ReducedMatrix":
+    def _assembled(self, theta: Array) -> ReducedMatrix:
         height, places = self._storage
         stored = np.zeros(height * self.size)
         stored[places] = self._entries @ theta
-        kind = _KINDS[self.definite, self.banded] if self.size else _Empty
-        return kind(stored.reshape(self.size, height).T, self.band)
+        return factorised(
+            stored.reshape(self.size, height).T, self.band, self.definite, self.banded
+        )
 
     @cached_property
     def _entries(self) -> Array | Sparse:
@@ -192,124 +215,3 @@ class ReducedSystem:
         above = 0 if self.definite else 2 * self.band  # half of that is room for pivoting
         height = above + self.band + 1
         return height, above + self.rows - self.columns + height * self.columns
-
-
-class ReducedMatrix:
-    """The reduced matrix at one point, with its factors. It never changes."""
-
-    def __init__(self, stored: Array, band: int) -> None:
-        self._stored, self._band = stored, band
-        self._factors, *self._pivots, failed = self._factorised()
-        if failed:
-            raise SingularReducedMatrix
-
-    def _factorised(self) -> tuple[Array, ...]:
-        raise NotImplementedError
-
-    def multiply(self, vector: Array) -> Array:
-        """The matrix times a vector."""
-        raise NotImplementedError
-
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        """The inverse, or its transpose, times a vector."""
-        raise NotImplementedError
-
-    def sign(self) -> float:
-        """That of the determinant."""
-        return 1.0
-
-    def scaled(self, factor: float) -> "ReducedMatrix":
-        """This times a positive number."""
-        return _Scaled(self, factor)
-
-    def _sign_of(self, diagonal: Array) -> float:
-        swaps = (self._pivots[0] != np.arange(len(diagonal))).sum()
-        return (-1.0) ** (swaps + (diagonal < 0).sum())
-
-
-class _Cholesky(ReducedMatrix):
-    def _factorised(self) -> tuple[Array, ...]:
-        return lapack.dpotrf(self._stored, lower=1, clean=0)
-
-    def multiply(self, vector: Array) -> Array:
-        return blas.dsymv(1.0, self._stored, vector, lower=1)
-
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        # Two calls of BLAS are faster than LAPACK's one, which expects many right-hand sides.
-        half = blas.dtrsv(self._factors, rhs, lower=1)
-        return blas.dtrsv(self._factors, half, lower=1, trans=1)
-
-
-class _BandedCholesky(ReducedMatrix):
-    def _factorised(self) -> tuple[Array, ...]:
-        return lapack.dpbtrf(self._stored, lower=1)
-
-    def multiply(self, vector: Array) -> Array:
-        return blas.dsbmv(self._band, 1.0, self._stored, vector, lower=1)
-
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        return lapack.dpbtrs(self._factors, rhs, lower=1)[0]
-
-
-class _LU(ReducedMatrix):
-    def _factorised(self) -> tuple[Array, ...]:
-        return lapack.dgetrf(self._stored)
-
-    def multiply(self, vector: Array) -> Array:
-        return self._stored @ vector
-
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        return lapack.dgetrs(self._factors, self._pivots[0], rhs, trans=int(transpose))[0]
-
-    def sign(self) -> float:
-        return self._sign_of(self._factors.diagonal())
-
-
-class _BandedLU(ReducedMatrix):
-    def _factorised(self) -> tuple[Array, ...]:
-        return lapack.dgbtrf(self._stored, self._band, self._band)
-
-    def multiply(self, vector: Array) -> Array:
-        size = len(vector)
-        return blas.dgbmv(size, size, self._band, 2 * self._band, 1.0, self._stored, vector)
-
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        band, pivots = self._band, self._pivots[0]
-        return lapack.dgbtrs(self._factors, band, band, rhs, pivots, trans=int(transpose))[0]
-
-    def sign(self) -> float:
-        return self._sign_of(self._factors[2 * self._band])
-
-
-class _Scaled(ReducedMatrix):
-    """An operator of one term is factorised once, for all parameter values."""
-
-    def __init__(self, matrix: ReducedMatrix, factor: float) -> None:
-        self._matrix, self._factor = matrix, factor
-
-    def multiply(self, vector: Array) -> Array:
-        return self._factor * self._matrix.multiply(vector)
-
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        return self._matrix.solve(rhs, transpose) / self._factor
-
-    def sign(self) -> float:
-        return self._matrix.sign()
-
-
-class _Empty(ReducedMatrix):
-    """A problem without loads has no modes."""
-
-    def __init__(self, stored: Array, band: int) -> None:
-        pass
-
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        return rhs
-
-
-_KINDS: dict[tuple[bool, bool], type[ReducedMatrix]] = {
-    (True, False): _Cholesky,
-    (True, True): _BandedCholesky,
-    (False, False): _LU,
-    (False, True): _BandedLU,
-}

@@ -1,4 +1,8 @@
-"""Splitting the free dofs into the interiors of regions and the ports at which they meet."""
+"""Splitting the free dofs into the interiors of regions and the ports at which they meet.
+
+Every rank knows every region and port, and has its own dofs of each. A dof is named by its place
+among the rank's own.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,6 +11,8 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ...base.arrays import Array, Sparse, equal_supports, grouped, join, offsets, selection
+from ...base.parallel import summed_sparse
+from ...base.spread import Halo
 from ...local.system import SeparatedSystem
 
 
@@ -16,6 +22,12 @@ class Term(NamedTuple):
     number: int
     rows: Array | slice
     matrix: Sparse
+
+
+class _Entries(NamedTuple):
+    rows: Array
+    columns: Array
+    values: Array
 
 
 @dataclass(frozen=True)
@@ -28,7 +40,8 @@ class Region:
         dofs: Its interior dofs, then those of its ports.
         interior: How many of them are interior.
         owned: The places in ``dofs`` for which it speaks: a shared dof is one region's.
-        terms: Its shares of the operator's terms, in the numbering of ``dofs``.
+        terms: Its shares of the operator's terms. Their rows are those of ``dofs``.
+        halo: Their columns.
     """
 
     block: int
@@ -37,6 +50,7 @@ class Region:
     interior: int
     owned: Array | slice
     terms: list[Term]
+    halo: Halo
 
 
 @dataclass(frozen=True)
@@ -58,9 +72,25 @@ class Partition:
 
 def as_one_region(system: SeparatedSystem) -> Partition:
     """The partition without ports."""
-    dofs = np.arange(system.shape[0])
-    terms = [_term(q, matrix) for q, matrix in enumerate(system.interior_terms)]
-    return Partition([dofs], [Region(0, {}, dofs, len(dofs), slice(None), terms)])
+    own = system.rows.own
+    dofs, halo = np.arange(len(own)), Halo(system.rows, own, system.indices)
+    terms = [_term(q, matrix) for q, matrix in enumerate(own_terms(system, halo))]
+    return Partition([dofs], [Region(0, {}, dofs, len(dofs), slice(None), terms, halo)])
+
+
+def own_terms(system: SeparatedSystem, halo: Halo) -> list[Sparse]:
+    """This rank's rows of the operator's terms, with the columns of ``halo``."""
+    terms = system.own_rows.terms
+    if system.spread is None:
+        return terms
+    place, shape = _places(halo, system.shape[0]), (len(system.rows.own), len(halo.entries))
+    return [Sparse((term.data, place[term.indices], term.indptr), shape) for term in terms]
+
+
+def _places(halo: Halo, size: int) -> Array:
+    place = np.empty(size, np.int32)
+    place[halo.entries] = np.arange(len(halo.entries))
+    return place
 
 
 def split(system: SeparatedSystem, touching: Sparse) -> Partition:
@@ -75,7 +105,8 @@ def split(system: SeparatedSystem, touching: Sparse) -> Partition:
     blocks, meets, group = [members[g] for g in order], meets[order], np.argsort(order)[group]
     meets.sort_indices()
     is_port, owner = np.diff(meets.indptr) > 1, meets.indices[meets.indptr[:-1]]
-    shares = _shared_entries(system, group, meets)
+    shares, own = _shared_entries(system, group, meets), system.rows.own
+    blocks = [own.searchsorted(b[system.rows.owner[b] == system.comm.rank]) for b in blocks]
     regions = []
     for r, touched in enumerate(meets.T.tolil().rows):
         if not touched:
@@ -88,15 +119,23 @@ def split(system: SeparatedSystem, touching: Sparse) -> Partition:
         ends = offsets([len(blocks[b]) for b in inside + ports])
         spans = {b: slice(ends[i], ends[i + 1]) for i, b in enumerate(ports, 1)}
         dofs = join(blocks[b] for b in inside + ports)
-        place = np.empty(system.shape[0], np.int32)
-        place[dofs] = np.arange(len(dofs))
-        terms = [
-            _term(q, Sparse((values, (place[rows], place[columns])), shape=(len(dofs),) * 2))
-            for q, rows, columns, values in shares.pop(r, [])
-        ]
-        owned = np.flatnonzero(owner[group[dofs]] == r)
-        regions.append(Region(inside[0], spans, dofs, int(ends[1]), owned, terms))
+        terms, halo = _terms_of_region(system, own[dofs], shares.pop(r, {}))
+        owned = np.flatnonzero(owner[group[own[dofs]]] == r)
+        regions.append(Region(inside[0], spans, dofs, int(ends[1]), owned, terms, halo))
     return Partition(blocks, regions)
+
+
+def _terms_of_region(
+    system: SeparatedSystem, held: Array, entries: dict[int, _Entries]
+) -> tuple[list[Term], Halo]:
+    """A region's terms from their entries. All ranks list the same terms."""
+    halo = Halo(system.rows, held, join(some.columns for some in entries.values()))
+    place, terms = _places(halo, system.shape[0]), []
+    for q in sorted(set().union(*system.comm.allgather(set(entries)))):
+        rows, columns, values = entries.get(q, (held[:0], held[:0], np.zeros(0)))
+        shape = len(held), len(halo.entries)
+        terms.append(_term(q, Sparse((values, (place[rows], place[columns])), shape=shape)))
+    return terms, halo
 
 
 def _closed(system: SeparatedSystem, touching: Sparse) -> Sparse:
@@ -112,14 +151,14 @@ def _closed(system: SeparatedSystem, touching: Sparse) -> Sparse:
     first, second = np.minimum(*ends), np.maximum(*ends)
     apart = np.diff(Sparse(touching[first].multiply(touching[second])).indptr) == 0
     reach = selection(second[apart], pattern.shape[0]).T @ touching[first[apart]]
-    return Sparse(touching + reach)
+    return Sparse(touching + summed_sparse(system.comm, Sparse(reach)))
 
 
 def _shared_entries(
     system: SeparatedSystem, group: Array, meets: Sparse
-) -> dict[int, list[tuple[int, Array, Array, Array]]]:
+) -> dict[int, dict[int, _Entries]]:
     """Give each entry of each term to one region that holds both its row and its column."""
-    shares: dict[int, list[tuple[int, Array, Array, Array]]] = {}
+    shares: dict[int, dict[int, _Entries]] = {}
     count = meets.shape[0]
     for q, term in enumerate(system.interior_terms):
         entries = term.tocoo()
@@ -131,7 +170,8 @@ def _shared_entries(
         common.sort_indices()
         region[crossing] = common.indices[common.indptr[:-1]][pair]
         for r, at in grouped(region):
-            shares.setdefault(r, []).append((q, entries.row[at], entries.col[at], entries.data[at]))
+            found = _Entries(entries.row[at], entries.col[at], entries.data[at])
+            shares.setdefault(r, {})[q] = found
     return shares
 
 

@@ -1,13 +1,17 @@
-"""The reduced basis while it grows, with the operator's terms projected on it as they come."""
+"""The reduced basis while it grows, with the operator's terms projected on it as they come.
+
+Each rank has its own entries of every mode, and all of the reduced system. Calls are collective.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from ...base.arrays import Array, Sparse, from_entries, join, offsets
+from ...base.arrays import Array, Sparse, by_real_map, from_entries, join, offsets
+from ...base.parallel import Comm, summed
 from ...base.pod import new_directions
+from ...base.spread import peaks
 from ...local.system import SeparatedSystem
 from ...separated.separated import Separated
 from .reduced import ReducedSystem
@@ -43,11 +47,11 @@ class _RegionBasis:
     """A region's modes: the extensions of its port modes, and its interior's own."""
 
     def __init__(self, region: Region, system: SeparatedSystem, probes: Array) -> None:
-        self.region, self._symmetric = region, system.symmetric
+        self.region, self._symmetric, self._comm = region, system.symmetric, system.comm
         self.blocks, self.ranks = np.zeros(0, np.int64), np.zeros(0, np.int64)
         self._room = np.empty((0, len(region.dofs)))
         self.matrices = np.zeros((len(region.terms), 0, 0))
-        self._loads = system.load.columns(region.dofs[region.owned])
+        self._loads = system.load.columns(system.rows.own[region.dofs[region.owned]])
         self.loads = np.zeros((len(system.load), 0))
         self._probes = probes[:, region.dofs]
         self.probed = np.zeros((len(region.terms), len(probes), 0))
@@ -67,16 +71,19 @@ class _RegionBasis:
         self.blocks, self.ranks = np.append(self.blocks, blocks), np.append(self.ranks, ranks)
         self.matrices = np.pad(self.matrices, ((0, 0), (0, len(modes)), (0, len(modes))))
         self.probed = np.pad(self.probed, ((0, 0), (0, 0), (0, len(modes))))
-        columns = np.ascontiguousarray(modes.T)
+        columns, halo, comm = np.ascontiguousarray(modes.T), self.region.halo, self._comm
+        with_ghosts = halo.extend(columns)
         for term, matrix, probed in zip(self.region.terms, self.matrices, self.probed, strict=True):
-            forces = term.matrix @ columns
-            matrix[:, old:] = self.modes[:, term.rows] @ forces
-            probed[:, old:] = self._probes[:, term.rows] @ forces
+            forces = term.matrix @ with_ghosts
+            matrix[:, old:] = summed(comm, self.modes[:, term.rows] @ forces)
+            probed[:, old:] = summed(comm, self._probes[:, term.rows] @ forces)
             if self._symmetric:
                 matrix[old:, :old] = matrix[:old, old:].T
             else:
-                matrix[old:, :old] = (self.modes[:old] @ (term.matrix.T @ columns[term.rows])).T
-        self.loads = np.hstack([self.loads, self._loads @ columns[self.region.owned]])
+                transposed = halo.collect(term.matrix.T @ columns[term.rows])
+                matrix[old:, :old] = summed(comm, self.modes[:old] @ transposed).T
+        loads = summed(comm, self._loads @ columns[self.region.owned])
+        self.loads = np.hstack([self.loads, loads])
 
     def remainder(self, fields: Array, port_weights: dict[int, Array]) -> Array:
         """What the extended port modes, with these weights, leave of the fields in the interior."""
@@ -102,7 +109,8 @@ class ReducedSpace:
         partition: Its regions.
         definite: Whether its matrix is symmetric and positive definite.
         probes: Vectors against which residuals are tested, as rows.
-        interior_solve: With the operator at the centre of the box. One region needs none.
+        centre: The operator's coefficients at the centre of the box.
+        interior_solve: With that operator.
     """
 
     def __init__(
@@ -111,14 +119,15 @@ class ReducedSpace:
         partition: Partition,
         definite: bool,
         probes: Array,
-        interior_solve: InteriorSolve | None = None,
+        centre: Array,
+        interior_solve: InteriorSolve,
     ) -> None:
         self.system, self.partition, self.definite = system, partition, definite
-        self._interior_solve = interior_solve
+        self._centre, self._interior_solve, self._comm = centre, interior_solve, system.comm
         self._bases = [_RegionBasis(region, system, probes) for region in partition.regions]
         self._port_modes = {p: np.zeros((0, len(partition.blocks[p]))) for p in partition.ports}
-        self._probed_loads = system.load.fastest @ probes.T
-        self._roots = _roots_of_weights(system)
+        self._probed_loads = summed(self._comm, system.load.columns(system.rows.own) @ probes.T)
+        self._roots = _roots_of_weights(system, centre)
         self.counts = np.zeros(len(partition.blocks), np.int64)
         self.reduced = galerkin_system(system, partition, self.projections, definite)
 
@@ -138,7 +147,7 @@ class ReducedSpace:
             modes = self._port_modes[block]
         else:
             modes = next(b for b in self._bases if b.region.block == block).interior_modes()
-        return np.abs(weights @ modes).max(axis=1, initial=0.0)
+        return peaks(weights @ modes, self._comm)
 
     def enrich(self, fields: Array, negligible: float) -> None:
         """Add modes until they hold these fields, but for entries of size ``negligible``."""
@@ -146,15 +155,15 @@ class ReducedSpace:
         for port, modes in self._port_modes.items():
             dofs = self.partition.blocks[port]
             traces, roots = fields[:, dofs], self._roots[dofs]
-            added[port] = _new_directions(modes, traces, roots, negligible)
+            added[port] = _new_directions(modes, traces, roots, negligible, self._comm)
             self._port_modes[port] = np.vstack([modes, added[port]])
-            port_weights[port] = (traces * roots**2) @ self._port_modes[port].T
+            port_weights[port] = summed(self._comm, (traces * roots**2) @ self._port_modes[port].T)
         if any(map(len, added.values())):
             self._extend(added)
         for basis in self._bases:
             region, remainder = basis.region, basis.remainder(fields, port_weights)
             roots = self._roots[region.dofs[: region.interior]]
-            new = _new_directions(basis.interior_modes(), remainder, roots, negligible)
+            new = _new_directions(basis.interior_modes(), remainder, roots, negligible, self._comm)
             if len(new):
                 modes = np.pad(new, ((0, 0), (0, len(region.dofs) - region.interior)))
                 ranks = self.counts[region.block] + np.arange(len(new))
@@ -164,16 +173,18 @@ class ReducedSpace:
 
     def fields(self, unknowns: Array) -> Array:
         """The free dofs' values, for rows of the reduced system's unknowns."""
-        fields, starts = np.empty((len(unknowns), self.system.shape[0])), offsets(self.counts)
+        return by_real_map(self._real_fields, unknowns)
+
+    def _real_fields(self, unknowns: Array) -> Array:
+        fields, starts = np.empty((len(unknowns), len(self._roots))), offsets(self.counts)
         for basis in self._bases:
             dofs = basis.region.dofs if len(self._bases) > 1 else slice(None)
             fields[:, dofs] = unknowns[:, starts[basis.blocks] + basis.ranks] @ basis.modes
         return fields
 
-    def probed_residuals(self, points: Array, unknowns: Array) -> Array:
-        """The probes times the full-order residual at each point, without building any field."""
-        theta, starts = self.system.operator.coefficients(points), offsets(self.counts)
-        residuals = self.system.load.coefficients(points) @ self._probed_loads
+    def probed_residuals(self, theta: Array, beta: Array, unknowns: Array) -> Array:
+        """The probes times the full-order residual of each case, without building any field."""
+        starts, residuals = offsets(self.counts), beta @ self._probed_loads
         for basis in self._bases:
             own = unknowns[:, starts[basis.blocks] + basis.ranks]
             for term, probed in zip(basis.region.terms, basis.probed, strict=True):
@@ -185,18 +196,16 @@ class ReducedSpace:
 
         Interiors do not touch each other, so one solve extends one mode into every region.
         """
-        assert self._interior_solve is not None
-        theta = self.system.operator.coefficients(self.system.dofs.box.centre)[0]
         counts = [sum(len(added[port]) for port in basis.region.ports) for basis in self._bases]
-        pushes, traces = np.zeros((max(counts), self.system.shape[0])), []
+        pushes, traces = np.zeros((max(counts), len(self._roots))), []
         for basis, count in zip(self._bases, counts, strict=True):
             region = basis.region
-            rim = scipy.linalg.block_diag(np.zeros((0, 0)), *(added[p] for p in region.ports))
+            rim = _side_by_side([added[p] for p in region.ports])
             traces.append(rim)
             columns = np.vstack([np.zeros((region.interior, count)), rim.T])
-            forces = np.zeros(columns.shape)
+            forces, columns = np.zeros(columns.shape), region.halo.extend(columns)
             for term in region.terms:
-                forces[term.rows] -= theta[term.number] * (term.matrix @ columns)
+                forces[term.rows] -= self._centre[term.number] * (term.matrix @ columns)
             pushes[:count, region.dofs[: region.interior]] = forces[: region.interior].T
         inside = self._interior_solve(pushes)
         for basis, rim in zip(self._bases, traces, strict=True):
@@ -210,19 +219,29 @@ class ReducedSpace:
             self.counts[port] += len(modes)
 
 
-def _roots_of_weights(system: SeparatedSystem) -> Array:
-    stiffness = np.abs(
-        system.operator.coefficients(system.dofs.box.centre)[0] @ system.interior.diagonals
-    )
+def _side_by_side(blocks: list[Array]) -> Array:
+    """A block diagonal matrix, of blocks that may have no columns on this rank."""
+    rows, columns = (offsets([block.shape[axis] for block in blocks]) for axis in (0, 1))
+    matrix = np.zeros((rows[-1], columns[-1]))
+    for i, block in enumerate(blocks):
+        matrix[rows[i] : rows[i + 1], columns[i] : columns[i + 1]] = block
+    return matrix
+
+
+def _roots_of_weights(system: SeparatedSystem, centre: Array) -> Array:
+    stiffness = np.abs(centre @ system.interior.diagonals)
     softest = stiffness[stiffness > 0].min(initial=np.inf)
-    return np.sqrt(np.maximum(stiffness / (_MOST_CONTRAST * softest), 1.0))
+    return np.sqrt(np.maximum(stiffness[system.rows.own] / (_MOST_CONTRAST * softest), 1.0))
 
 
-def _new_directions(basis: Array, fields: Array, roots: Array, negligible: float) -> Array:
+def _new_directions(
+    basis: Array, fields: Array, roots: Array, negligible: float, comm: Comm
+) -> Array:
     """Modes for what a basis leaves of some fields, orthonormal with the weights ``roots**2``."""
     if roots.max(initial=1.0) > 1:
-        return _new_directions(basis * roots, fields * roots, np.ones(1), negligible) / roots
-    return new_directions(basis, fields - (fields @ basis.T) @ basis, negligible)
+        return _new_directions(basis * roots, fields * roots, np.ones(1), negligible, comm) / roots
+    rest = fields - summed(comm, fields @ basis.T) @ basis
+    return new_directions(basis, rest, negligible, comm)
 
 
 def block_counts(partition: Partition, projections: Sequence[Projection]) -> Array:

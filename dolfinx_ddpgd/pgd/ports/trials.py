@@ -1,10 +1,8 @@
-"""Fresh points at which a reduced model is tried, and the size against which its error counts."""
+"""Fresh points at which a reduced model is tried."""
 
 import numpy as np
 
 from ...base.arrays import Array
-from ...local.system import SeparatedSystem
-from ...local.vanishing import LoadSizes
 from ...parameters import Box
 
 
@@ -26,28 +24,3 @@ def neighbours(box: Box, rng: np.random.Generator, points: Array, count: int) ->
     redrawn = np.where(rng.random(near.shape) < max(1 / arity, 0.1), fresh, near)
     nudged = near + 0.2 * rng.random((count, 1)) ** 2 * (fresh - near)
     return np.where(np.arange(count)[:, None] % 2, redrawn, np.clip(nudged, box.low, box.high))
-
-
-class Sizes:
-    """The max norm of a solution, boundary values included.
-
-    Where the loads all but cancel, the solution is round-off. Its size is then raised in
-    proportion, to that of a load which is small but real.
-    """
-
-    def __init__(self, system: SeparatedSystem, tol: float) -> None:
-        self._loads = LoadSizes(system, tol)
-        dirichlet = system.dofs.dirichlet
-        self._dirichlet = dirichlet.entries(np.unique(dirichlet.vectors.indices))
-
-    def __call__(self, points: Array, peaks: Array) -> Array:
-        """For solutions whose free dofs reach ``peaks``. Infinite where the solution is zero."""
-        boundary = np.abs(self._dirichlet(points)).max(axis=1, initial=0.0)
-        with np.errstate(invalid="ignore"):  # zero times infinity, where there is no load at all
-            sizes = np.fmax(peaks * self._loads.allowance(points), boundary)
-        return np.where(sizes > 0, sizes, np.inf)
-
-
-def peaks(fields: Array) -> Array:
-    """The max norm of each row."""
-    return np.maximum(fields.max(axis=1, initial=0.0), -fields.min(axis=1, initial=0.0))

@@ -1,0 +1,90 @@
+"""From one DOLFINx problem to an untrained model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from .base.parallel import parallel_work, together
+from .model import Model
+from .parameters import whole_number
+from .phases.online import Online
+from .results.fields import Origin
+from .structure.cutting import cut
+from .structure.floating import held_by_its_mean
+from .structure.regions import in_one_piece, material_regions
+from .structure.soundness import checked
+from .structure.structure import Regions
+
+if TYPE_CHECKING:
+    from .fem.types import DirichletBC, EntityMaps, Fields, Form, MeshTags, Outputs, Targets
+
+__all__ = ["decompose"]
+
+
+def decompose(
+    a: "Form",
+    L: "Form | None" = None,
+    *,
+    parts: "int | MeshTags | None" = None,
+    bcs: "Sequence[DirichletBC]" = (),
+    parameters: "Targets | None" = None,
+    outputs: "Outputs | None" = None,
+    overlap: int | None = None,
+    entity_maps: "EntityMaps | None" = None,
+    fields: "Fields | None" = None,
+    mass: "Form | None" = None,
+) -> Model:
+    """Cut one problem ``a(u, v) = L(v)`` into an untrained model. Collective on its mesh.
+
+    Without ``parts``, or with ``overlap=0``, training gives regions that meet at reduced ports:
+    the fast way for one mesh. Otherwise the parts overlap, as in the paper, and can be saved
+    and placed one by one.
+
+    Args:
+        a: A bilinear UFL form on a scalar or vector Lagrange space.
+        L: A linear form. Without it there is no load, or ``a`` is the residual ``a - L``.
+        parts: A count, or cell ``MeshTags``. By default the library chooses: one region for a
+            few parameters, and one for each material if those are many.
+        bcs: Dirichlet conditions.
+        parameters: ``{Parameter: target}``. A target is a scalar ``fem.Constant``, a component
+            of one, or a callable that takes the value and changes what the forms read. All is
+            put back afterwards.
+        outputs: ``{name: linear form in v, a point, Max, Min or Reaction}``.
+        overlap: The least number of cell layers by which a part reaches into its neighbours.
+            By default 1 with ``parts``, and 0 without.
+        entity_maps: As in ``fem.form``, for forms that read a submesh.
+        fields: ``{name: UFL expression}``, affine in the trial function: a flux, a stress.
+        mass: A bilinear form. The problem is then ``mass(du/dt, v) + a(u, v) = L(v)``.
+    """
+    from .fem.entities import cell_regions
+    from .fem.export import Problem, export
+    from .fem.forms import space_of
+    from .fem.space import Numbering
+
+    space = space_of(a, "decompose")
+    comm = space.mesh.comm
+    if overlap is None:
+        layers = 0 if parts is None else 1
+    else:
+        layers = whole_number(overlap, "decompose: overlap", 0)
+    with parallel_work(comm):
+        numbering = Numbering(space, "decompose")
+        labels, tagged = (None, True) if parts is None else cell_regions(parts, numbering)
+        problem = Problem(a, L, bcs, parameters, outputs, entity_maps, fields, mass)
+        exported = export(problem, numbering, {}, "decompose", may_spread=not layers)
+        grid = exported.grid
+        equations, functionals, gauge = held_by_its_mean(
+            exported.equations, grid, exported.outputs, exported.volumes
+        )
+        with together(comm):
+            labels = material_regions(equations, grid) if labels is None else labels
+            if layers:
+                structure = cut(equations, grid, functionals, labels, tagged, layers)
+            else:
+                regions = Regions(labels, demanded=overlap is not None)
+                structure = in_one_piece(equations, grid, functionals, regions)
+            assert structure.whole is not None
+            in_time = equations if equations.mass is not None else None
+            whole = replace(structure.whole, gauge=gauge, equations=in_time)
+            structure = checked(replace(structure, whole=whole))
+        return Model._of(Online(structure, comm, Origin(space, numbering.nodes, numbering.points)))

@@ -1,0 +1,1 @@
+"""Private. Problems in time: a small system for a run, and its exact integration."""

@@ -1,0 +1,65 @@
+"""The dynamics of a model with ports: its reduced system, with the mass that training projected."""
+
+from typing import Any
+
+import numpy as np
+
+from ..results.coupled import Coupled
+from ..results.spans import PortSpan
+from ..separated.coefficients import Coefficients
+from .dynamics import Dynamics
+from .inputs import Coefficient
+from .starts import Request, Start
+
+
+class Projected:
+    """See ``Source``."""
+
+    def __init__(self, span: PortSpan, time_scales: tuple[float, ...]) -> None:
+        modes = span.modes
+        assert modes.mass is not None
+        self._span, self._time_scales, self._steady = span, time_scales, modes.system
+        self._inertia = modes.mass.system.restricted(modes.working)
+        self._uniform = modes.mass.uniform.entries(np.flatnonzero(modes.working))
+        self._boundary = modes.dofs.dirichlet.coefficients
+        each = [self._steady.load.coefficients, self._inertia.load.coefficients, self._boundary]
+        coefficients = Coefficients.stacked(len(modes.dofs.parameters), each)
+        self.coefficient = Coefficient(coefficients, coefficients.families)
+        self._ends = np.cumsum([len(some) for some in each])
+        self.constant = np.union1d(
+            *(s.operator.coefficients.used for s in (self._steady, self._inertia))
+        )
+        self._last: tuple[Any, Dynamics] | None = None
+
+    def start(self, request: Request) -> Start:
+        values, initial, dynamics = request.values, request.initial, self._dynamics(request)
+        size, first = len(dynamics.mass), np.zeros(dynamics.count)
+        if isinstance(initial, Coupled):
+            expansion = initial.expansion()
+            assert expansion is not None
+            first = expansion[1]
+            # Its boundary values are its own, and the mass is the new run's.
+            before = initial.values.copy()
+            before[self.constant] = values[self.constant]
+            moved = dynamics.stored(first[:size], self.coefficient.at(before[None])[0])
+            stored = dynamics.mass @ first[:size] if first[-1] else moved
+        elif isinstance(initial, str):
+            first = self._span.coordinates(values, self._span.modes.state(values[None]).unknowns[0])
+            stored = dynamics.stored(first[:size], request.signal.values[0])
+        else:
+            first[-1], stored = initial, np.zeros(size)
+        return Start(dynamics, stored + first[-1] * self._uniform(values[None])[0], first)
+
+    def _dynamics(self, request: Request) -> Dynamics:
+        """They are kept for the next run, which a controller makes with the same operator."""
+        point, key = request.values[None], (request.values[self.constant].tobytes(), request.real)
+        if self._last is None or self._last[0] != key:
+            mass, stiffness = (
+                s.dense(s.operator.coefficients(point)[0]) for s in (self._inertia, self._steady)
+            )
+            loads, inertia = np.zeros((2, self._ends[-1], len(mass)))
+            loads[: self._ends[0]] = self._steady.load_terms
+            inertia[self._ends[0] : self._ends[1]] = self._inertia.load_terms
+            shared = len(self._boundary), self._span, self._time_scales, request.real
+            self._last = key, Dynamics(mass, stiffness, loads, inertia, *shared)
+        return self._last[1]

@@ -1,0 +1,347 @@
+"""Derived fields, extremes and reactions, against DOLFINx's own evaluation of the expressions."""
+
+import functools
+
+from mpi4py import MPI
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from cases import arguments, left, right, solved_by_dolfinx, some_values, stress, unit_mesh
+from common import cell_tags, dirichlet, facets, monolithic
+from dolfinx import fem, mesh
+from processes import on_ranks
+from ufl import dx, grad, inner
+
+import dolfinx_ddpgd as ddpgd
+from dolfinx_ddpgd import Max, Min, Parameter, Reaction
+
+CUTS = [{}, {"parts": 3, "overlap": 0}, {"parts": 2}]
+
+
+def in_cells(expression, reference):
+    """An expression of the trial function at each cell's own nodes, as a DG function."""
+    V = reference.function_space
+    degree = V.ufl_element().degree
+    W = fem.functionspace(V.mesh, ("DG", degree, expression.ufl_shape))
+    points = W.element.interpolation_points
+    points = points() if callable(points) else points
+    inside = points + 1e-10 * (points.mean(axis=0) - points)
+    given = ufl.replace(
+        ufl.algorithms.expand_derivatives(expression), {ufl.TrialFunction(V): reference}
+    )
+    function, unrounded = fem.Function(W), {"table_rtol": 1e-14, "table_atol": 1e-14}
+    function.interpolate(fem.Expression(given, inside, form_compiler_options=unrounded))
+    return function
+
+
+def von_mises(tensors):
+    size = int(np.sqrt(tensors.shape[1]))
+    s = np.pad(tensors.reshape(-1, size, size), ((0, 0), (0, 3 - size), (0, 3 - size)))
+    normal = (
+        (s[:, 0, 0] - s[:, 1, 1]) ** 2
+        + (s[:, 1, 1] - s[:, 2, 2]) ** 2
+        + (s[:, 2, 2] - s[:, 0, 0]) ** 2
+    )
+    return np.sqrt(normal / 2 + 3 * (s[:, 0, 1] ** 2 + s[:, 1, 2] ** 2 + s[:, 0, 2] ** 2))
+
+
+def overall(comm, values, pick=max):
+    return pick(np.concatenate(comm.allgather(np.ravel(values))))
+
+
+def two_materials(cell="triangle", degree=1, n=10):
+    """A heated bimetal strip, clamped at a wall that moves."""
+    msh = unit_mesh(cell, n)
+    dim = msh.geometry.dim
+    V, u, v, x = arguments(msh, ("Lagrange", degree, (dim,)))
+    E, nu, heat = (fem.Constant(msh, 0.3) for _ in range(3))
+    young = ufl.conditional(x[1] > 0.5, E, 7e10)
+    thermal = young * 1e-5 * heat * ufl.Identity(dim)
+    wall = fem.Constant(msh, np.zeros(dim))
+    clamp = dirichlet(V, wall, left)
+    soft = cell_tags(msh, lambda x: x[1] > 0.5).find(1)
+    return {
+        "a": inner(stress(u, young, nu), grad(v)) * dx,
+        "L": inner(thermal, grad(v)) * dx - 1e7 * v[1] * dx,
+        "bcs": [clamp],
+        "parameters": {
+            Parameter("E", 1e9, 1e11, scale="log", unit="Pa"): E,
+            Parameter("nu", 0.2, 0.4): nu,
+            Parameter("heat", 0, 100, unit="K"): heat,
+            Parameter("wall", 0, 1e-3): lambda value: wall.value.__setitem__(1, value),
+        },
+        "fields": {"stress": stress(u, young, nu) - thermal, "volume": ufl.div(u)},
+        "outputs": {
+            "peak": Max("stress", component="von_mises"),
+            "soft": Max("stress", component=(0, 0), cells=soft),
+            "sag": Min(component=1),
+            "far": Max(),
+            "support": Reaction(clamp),
+        },
+    }
+
+
+def check_strip(cut, tol=1e-6, **mesh_options):
+    problem = two_materials(**mesh_options)
+    exact = ddpgd.decompose(**problem, **cut)
+    exact.train(tol=tol).save("model.h5")
+    model = ddpgd.load("model.h5")
+    for values in some_values(model.parameters):
+        reference = solved_by_dolfinx(problem, values)
+        comm, dim = reference.function_space.mesh.comm, reference.ufl_shape[0]
+        for solution, allowed in ((exact.solve(values), 1e-8), (model.solve(values), tol)):
+            for name, expression in problem["fields"].items():
+                expected = in_cells(expression, reference)
+                found = solution.function(expected.function_space, field=name).x.array
+                size = overall(comm, np.abs(expected.x.array))
+                wrong = overall(comm, np.abs(found - expected.x.array)) / size
+                assert wrong < allowed and wrong < max(
+                    5 * solution.error_estimate(field=name), 1e-8
+                )
+            tensors = in_cells(problem["fields"]["stress"], reference)
+            W, tensors = tensors.function_space, tensors.x.array.reshape(-1, dim * dim)
+            nodal, soft = reference.x.array.reshape(-1, dim), problem["outputs"]["soft"].cells
+            peak, far = (
+                overall(comm, von_mises(tensors)),
+                overall(comm, np.linalg.norm(nodal, axis=1)),
+            )
+            found = solution.outputs
+            assert found["peak"] == pytest.approx(peak, rel=3 * allowed)
+            assert found["soft"] == pytest.approx(
+                overall(comm, tensors[W.dofmap.list[soft], 0]), abs=2 * allowed * peak
+            )
+            assert found["sag"] == pytest.approx(overall(comm, nodal[:, 1], min), abs=allowed * far)
+            assert found["far"] == pytest.approx(far, rel=2 * allowed)
+            # The wall carries the weight, and nothing else.
+            forces = [found[f"support[{i}]"] for i in range(dim)]
+            np.testing.assert_allclose(forces, 1e7 * np.eye(dim)[1], atol=allowed * peak)
+            assert np.linalg.norm(solution.at([solution.where("far")])) == pytest.approx(
+                found["far"]
+            )
+    return exact, model
+
+
+@pytest.mark.parametrize("cut", CUTS)
+def test_stress_its_extremes_and_the_reaction(cut):
+    exact, model = check_strip(cut, 1e-6 if "overlap" in cut or not cut else 1e-4, n=8)
+    assert model.validate(exact, samples=3).max_error < model._online.structure.tol
+    assert "stress, shape (2, 2)" in str(model)
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree", "n"), [("quadrilateral", 2, 4), ("hexahedron", 1, 4), ("tetrahedron", 2, 2)]
+)
+def test_other_elements(cell, degree, n):
+    check_strip({}, cell=cell, degree=degree, n=n)
+
+
+@on_ranks(3)
+def test_in_parallel():
+    check_strip({"parts": 2, "overlap": 0}, n=6)
+
+
+@functools.cache
+def trained_strip(n=8):
+    return ddpgd.decompose(**two_materials(n=n)).train(tol=1e-8)
+
+
+def check_gradients(model, values, step=1e-5):
+    for output in model.output_names:
+        slopes = model.solve(values).gradient(output)
+        scaled = {}
+        for p in model.parameters:
+            up, down = (
+                model.solve(values | {p.name: values[p.name] * (1 + s)}).outputs[output]
+                for s in (step, -step)
+            )
+            scaled[p.name] = (up - down) / (2 * step)
+        size = (
+            max(map(abs, model.solve(values).outputs.values()))
+            if "support" in output
+            else max(map(abs, scaled.values()))
+        )
+        assert {k: slopes[k] * values[k] for k in slopes} == pytest.approx(
+            scaled, abs=1e-4 * size
+        ), output
+
+
+def test_gradients_and_sweeps():
+    model, values = trained_strip(), {"E": 5e9, "nu": 0.31, "heat": 40.0, "wall": 4e-4}
+    check_gradients(model, values)
+    samples = [values, values | {"E": 8e10}, values | {"heat": 90.0}]
+    swept, slopes = model.sweep(samples), model.sweep_gradient(samples, "peak")
+    for i, sample in enumerate(samples):
+        solution = model.solve(sample)
+        assert swept["peak"][i] == pytest.approx(solution.outputs["peak"], rel=1e-9)
+        assert slopes["E"][i] == pytest.approx(solution.gradient("peak")["E"], rel=1e-9)
+
+
+def test_the_search_by_tiles_finds_the_true_extremes():
+    model = ddpgd.decompose(**two_materials("quadrilateral", n=84)).train(tol=1e-3)
+    for values in some_values(model.parameters, 10):
+        solution = model.solve(values)
+        grid = solution.to_pyvista()
+        equivalent = von_mises(grid["stress"])
+        assert solution.outputs["peak"] == pytest.approx(equivalent.max(), rel=1e-12)
+        assert solution.where("peak") == pytest.approx(grid.points[equivalent.argmax(), :2])
+        assert solution.outputs["sag"] == pytest.approx(grid["u"][:, 1].min(), rel=1e-12)
+        assert solution.outputs["far"] == pytest.approx(np.linalg.norm(grid["u"], axis=1).max())
+    assert all(len(search._tiles) for search, _ in model._online.extremes._own)
+
+
+def test_a_flux_follows_a_moving_mesh():
+    V, u, v, x = arguments(unit_mesh("quadrilateral", 6), ("Lagrange", 2))
+    msh, k = V.mesh, fem.Constant(V.mesh, 1.0)
+
+    def taper(value):
+        msh.geometry.x[:, 1] *= 1 + value * msh.geometry.x[:, 0]
+
+    conductivity, cold = 1 + k * x[0] ** 2 * x[1], dirichlet(V, 0, left)
+    problem = {
+        "a": conductivity * inner(grad(u), grad(v)) * dx,
+        "L": v * dx,
+        "bcs": [cold],
+        "parameters": {Parameter("k", 1, 3): k, Parameter("taper", 0.1, 1): taper},
+        "fields": {"flux": -conductivity * grad(u), "curvature": grad(grad(u))},
+        "outputs": {"most": Max("flux"), "hottest": Max(), "wall": Reaction(cold)},
+    }
+    model, values = ddpgd.decompose(**problem).train(tol=1e-7), {"k": 2.2, "taper": 0.7}
+    solution = model.solve(values)
+    check_gradients(model, values)
+    assert solution.outputs["wall"] == pytest.approx(-1.35)  # the area
+    assert solution.where("hottest")[0] == pytest.approx(1)
+    reference = solved_by_dolfinx(problem, values)
+    cells = np.arange(36, dtype=np.int32)
+    points = fem.Expression(x, np.array([[0.3, 0.8]])).eval(msh, cells).reshape(-1, 2)
+    for name, expression in problem["fields"].items():
+        given = fem.Expression(ufl.replace(expression, {u: reference}), np.array([[0.3, 0.8]]))
+        expected = given.eval(msh, cells).reshape(-1, *expression.ufl_shape)
+        np.testing.assert_allclose(
+            solution.at(points, field=name), expected, atol=1e-6 * np.abs(expected).max()
+        )
+
+
+def beam(length, cells):
+    msh = mesh.create_rectangle(
+        MPI.COMM_SELF, [[0, 0], [length, 0.3]], [cells, 3], mesh.CellType.quadrilateral
+    )
+    V, u, v, _ = arguments(msh, ("Lagrange", 1, (2,)))
+    nu = fem.Constant(msh, 0.3)
+    return V, inner(stress(u, 1.0, nu), grad(v)) * dx, -1e-3 * v[1] * dx, nu, stress(u, 1.0, nu)
+
+
+@pytest.mark.parametrize("trained", [False, True])
+def test_fields_turn_with_their_part(trained):
+    V, a, L, nu, sigma = beam(1, 10)
+    part = ddpgd.Subdomain(
+        a,
+        L,
+        interfaces={"left": facets(V.mesh, left), "right": facets(V.mesh, right)},
+        parameters={Parameter("nu", 0.1, 0.4): nu},
+        fields={"stress": sigma},
+        outputs={"wall": Reaction("left"), "shear": Min("stress", component=(0, 1))},
+    )
+    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
+    model = ddpgd.Model(
+        [
+            part.place(name="a", rotate=turn, fixed={"left": 0.0}),
+            part.place(
+                name="b", rotate=turn @ np.diag([-1, 1]), translate=turn @ [1.8, 0], free=["left"]
+            ),
+        ],
+        outputs={"peak": Max("stress", component="von_mises")},
+    )
+    model = model.train(tol=1e-6) if trained else model
+    solution = model.solve({"nu": 0.3})
+
+    V, a, L, _, sigma = beam(1.8, 18)
+    expected = in_cells(sigma, monolithic(a, L, [dirichlet(V, [0, 0], left)]))
+    cells = expected.function_space.dofmap.list
+    tensors = turn @ expected.x.array.reshape(-1, 2, 2)[cells] @ turn.T
+    nodes = expected.function_space.tabulate_dof_coordinates()[cells, :2]
+    size = np.abs(tensors).max()
+    found = solution.at(nodes.mean(axis=1) @ turn.T, field="stress")
+    np.testing.assert_allclose(found, tensors.mean(axis=1), atol=1e-6 * size)
+    assert solution.outputs["peak"] == pytest.approx(
+        von_mises(tensors.reshape(-1, 4)).max(), rel=1e-6
+    )
+    assert (solution.where("peak") @ turn)[0] == pytest.approx(0, abs=1e-12)
+    in_second = nodes.mean(axis=1)[:, 0] > 0.8
+    assert solution.outputs["b.shear"] == pytest.approx(
+        tensors[in_second, :, 0, 1].min(), abs=1e-6 * size
+    )
+    support = [solution.outputs[f"a.wall[{i}]"] for i in (0, 1)]
+    np.testing.assert_allclose(support, turn @ [0, 1e-3 * 1.8 * 0.3], atol=1e-6 * size)
+    slope = np.diff([model.solve([nu]).outputs["peak"] for nu in (0.299, 0.301)])[0] / 0.002
+    assert solution.gradient("peak")["nu"] == pytest.approx(slope, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["strip.vtu", "strip.xdmf"])
+def test_files_keep_the_jump_between_materials(name):
+    solution = trained_strip().solve({"E": 1e9, "nu": 0.3, "heat": 100.0, "wall": 0.0})
+    solution.write(name)
+    written = meshio.read(name)
+    cells, tensors = written.cells[0].data, written.point_data["stress"].reshape(-1, 3, 3)
+    expected = solution.at(written.points[cells].mean(axis=1), field="stress")
+    for corner in cells.T:  # the stress is constant in each cell
+        np.testing.assert_allclose(
+            tensors[corner, :2, :2], expected, atol=1e-9 * np.abs(expected).max()
+        )
+    np.testing.assert_allclose(
+        written.point_data["u"][:, :2], solution.at(written.points), atol=1e-15
+    )
+
+
+def test_a_deformed_picture():
+    solution = trained_strip().solve({"E": 1e9, "nu": 0.3, "heat": 100.0, "wall": 0.0})
+    figure = solution.plot(field="stress", component="von_mises", deformed=50)
+    ax, bar = figure.axes
+    assert ax.collections[0].get_clim()[1] == pytest.approx(solution.outputs["peak"])
+    assert ax.get_ylim()[0] < 25 * solution.outputs["sag"] < 0
+    assert bar.get_ylabel() == "von Mises stress" and "heat = 100 K" in ax.get_title()
+
+
+def test_a_floating_problem_has_its_extremes_about_its_mean():
+    V, u, v, x = arguments(unit_mesh("triangle", 8))
+    k = fem.Constant(V.mesh, 1.0)
+    model = ddpgd.decompose(
+        (1 + k * x[1]) * inner(grad(u), grad(v)) * dx,
+        (x[0] - 0.5) * v * dx,
+        parameters={Parameter("k", 1, 3): k},
+        outputs={"top": Max()},
+    ).train(tol=1e-8)
+    assert model.solve([2]).outputs["top"] == pytest.approx(
+        model.solve([2]).function(V).x.array.max()
+    )
+    check_gradients(model, {"k": 2.0})
+
+
+def test_mistakes():
+    problem = two_materials(n=2)
+    V = problem["a"].arguments()[0].ufl_function_space()
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    for changes, error, message in [
+        ({"fields": {"s": inner(u, u)}}, ValueError, "not affine"),
+        ({"fields": {"s": ufl.conditional(u[0] < -300, 1.0, 0.0)}}, ValueError, "not affine"),
+        ({"fields": {"s": grad(v)}}, ValueError, "trial function"),
+        ({"fields": {"s": u[0] * dx}}, TypeError, "without a measure"),
+        ({"fields": {"u": u}}, ValueError, "names the unknown"),
+        ({"outputs": {"o": Max("strain")}}, ValueError, 'unknown field "strain"'),
+        ({"outputs": {"o": Max("stress", component=1)}}, ValueError, r"shape \(2, 2\)"),
+        ({"outputs": {"o": Max(component="von_mises")}}, ValueError, "von_mises"),
+        ({"outputs": {"o": Max(cells=[])}}, ValueError, "cells is empty"),
+        ({"outputs": {"o": Max(cells=[99])}}, ValueError, "between 0 and"),
+        ({"outputs": {"o": Reaction("left")}}, ValueError, "unknown interface"),
+        ({"outputs": {"o": Reaction(dirichlet(V, [0, 0], right))}}, ValueError, "none of bcs"),
+    ]:
+        with pytest.raises(error, match=message):
+            ddpgd.decompose(**problem | changes)
+    solution = trained_strip().solve([1e9, 0.3, 0, 0])
+    with pytest.raises(ValueError, match='unknown field "flux"'):
+        solution.at([[0.5, 0.5]], field="flux")
+    with pytest.raises(ValueError, match="no Max or Min"):
+        solution.where("support[0]")
+    with pytest.raises(ValueError, match="lies in no part"):
+        solution.at([[2, 0.5]], field="stress")

@@ -1,0 +1,460 @@
+"""Problems in time, against exact solutions and against DOLFINx's matrices, stepped or solved."""
+
+import functools
+import itertools
+import pickle
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import meshio
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import scipy.optimize
+import scipy.signal
+import ufl
+from cases import arguments, left, right, some_values, unit_mesh
+from common import boundary, dirichlet, facets
+from dolfinx import fem, mesh
+from processes import on_ranks
+from ufl import dx, grad, inner
+
+import dolfinx_ddpgd as ddpgd
+from dolfinx_ddpgd import Max, Parameter, Reaction
+from dolfinx_ddpgd.cli.commands import main
+
+SCALES = (0.01, 10)
+TIMES = np.array([0, 0.01, 0.03, 0.2, 0.2, 0.21, 0.5, 2, 2, 2.01, 3, 10])
+POWER = np.array([5, 5, 9, 9, 0, 0, 0, 4, 10, 10, 1, 1.0])
+WALL = np.array([1, 1, 1, 0.5, 0.5, 0.5, 0, 0, 1, 1, 1, 0.2])
+
+
+def plate(comm=MPI.COMM_WORLD, wind=0.0, law=lambda power: power, n=16):
+    """Two materials, a heater, a wall at a given temperature, and a cooled side."""
+    V, u, v, x = arguments(unit_mesh("triangle", n, comm))
+    k, capacity, power, wall = (fem.Constant(V.mesh, 1.0) for _ in range(4))
+    cooled, held = boundary(V.mesh, right), dirichlet(V, wall, left)
+    conductivity = ufl.conditional(x[0] > 0.5, k, 0.3)
+    a = conductivity * inner(grad(u), grad(v)) * dx + 2 * u * v * cooled
+    stored = ufl.conditional(x[1] > 0.5, capacity, 1.0) * v * dx
+    return {
+        "a": a + wind * u.dx(0) * v * dx if wind else a,
+        "L": ufl.conditional(x[1] < 0.25, law(power), 0.0) * v * dx,
+        "mass": ufl.conditional(x[1] > 0.5, capacity, 1.0) * u * v * dx,
+        "bcs": [held],
+        "parameters": {
+            Parameter("k", 0.1, 2, scale="log"): k,
+            Parameter("capacity", 0.5, 3): capacity,
+            Parameter("power", 0, 10, unit="W"): power,
+            Parameter("wall", 0, 1): wall,
+        },
+        "outputs": {"stored": stored, "lost": 2 * v * cooled, "wall": Reaction(held), "top": Max()},
+    }
+
+
+class SemiDiscrete:
+    """DOLFINx's matrices of the untouched forms on one rank, and their exact solution in time."""
+
+    def __init__(self, problem, values):
+        self.problem, self.V = problem, problem["a"].arguments()[0].ufl_function_space()
+        self.set(values)
+        self.M, self.A = (
+            fem.assemble_matrix(fem.form(problem[k])).to_dense() for k in ("mass", "a")
+        )
+        self.load, self.free = fem.form(problem["L"]), np.ones(len(self.M), bool)
+        for bc in problem.get("bcs", []):
+            self.free[getattr(bc, "_cpp_object", bc).dof_indices()[0]] = False
+        self.points = self.V.tabulate_dof_coordinates()[:, : self.V.mesh.geometry.dim]
+
+    def set(self, values):
+        for parameter, constant in self.problem["parameters"].items():
+            constant.value = values[parameter.name]
+
+    def data(self, values):
+        """The load on the free rows, the stored share of the boundary values, and those."""
+        self.set(values)
+        g = np.zeros(len(self.M))
+        for bc in self.problem.get("bcs", []):
+            bc.set(g)
+        return (
+            (fem.assemble_vector(self.load).array - self.A @ g)[self.free],
+            self.M[self.free] @ g,
+            g,
+        )
+
+    def run(self, values, times, start, pieces=1):
+        """The states at the times. Loads are taken as linear on so many pieces of each step."""
+        M, A = (m[np.ix_(self.free, self.free)] for m in (self.M, self.A))
+        rates, size = A @ np.linalg.inv(M), len(M)
+
+        def at(i, t):
+            return self.data(
+                {
+                    k: x if np.ndim(x) == 0 else (1 - t) * x[i] + t * x[i + 1]
+                    for k, x in values.items()
+                }
+            )
+
+        states = [start + np.zeros(len(self.M))]
+        w = self.M[self.free] @ states[0]
+        for i, step in enumerate(np.diff(times) / pieces):
+            data = [at(i, t) for t in np.linspace(0, 1, pieces + 1)]
+            pushes = [step * (f + rates @ h) for f, h, _ in data]
+            for before, after in itertools.pairwise(pushes):
+                extended = np.eye(size + 2, k=1)  # two more states make the ramp
+                extended[:size] = np.column_stack([-step * rates, after - before, before])
+                w = scipy.linalg.expm(extended)[:size] @ np.append(w, [0, 1])
+            _, h, u = data[-1]
+            u[self.free] = np.linalg.solve(M, w - h)
+            states.append(u)
+        return np.array(states)
+
+
+def worst(history, reference, expected):
+    """Just after a jump nothing is promised, so those states are left out."""
+    after_jump = np.append(False, np.diff(history.times) == 0)
+    found = np.array([state.at(reference.points).ravel() for state in history])
+    return np.abs(found - expected)[~after_jump].max() / np.abs(expected).max()
+
+
+@functools.cache
+def trained_plate(tol=1e-6):
+    return ddpgd.decompose(**plate()).train(tol=tol, time_scales=SCALES)
+
+
+def check_plate(model, allowed, wind=0.0):
+    for values, initial in zip(some_values(model.parameters, 1), (0.0, 0.7, 0.0), strict=True):
+        reference = SemiDiscrete(plate(MPI.COMM_SELF, wind), values)
+        values |= {"power": POWER, "wall": WALL}
+        expected = reference.run(values, TIMES, initial)
+        history = model.simulate(values, TIMES, initial=initial)
+        assert worst(history, reference, expected) < allowed
+        regular = np.append(True, np.diff(TIMES) > 0)
+        size = np.abs(expected).max()
+        assert np.abs(history.outputs["top"] - expected.max(axis=1))[regular].max() < allowed * size
+        assert (
+            np.abs(history.outputs["stored"] - expected @ reference.M.sum(axis=0))[regular].max()
+            < 2 * allowed * size
+        )
+
+
+@pytest.mark.parametrize("wind", [0.0, 6.0])
+@pytest.mark.parametrize("cut", [{}, {"parts": 4, "overlap": 0}, {"parts": 2}])
+def test_steps_ramps_and_pulses(cut, wind):
+    exact = ddpgd.decompose(**plate(wind=wind), **cut)
+    check_plate(exact, 2e-8, wind)
+    exact.train(tol=1e-5, time_scales=SCALES).save("model.h5")
+    model = ddpgd.load("model.h5")
+    check_plate(model, 1e-5, wind)
+    measured = model.validate(exact, samples=2).max_error
+    assert measured < 1e-5 and (cut or measured > 1e-9)  # regions this small keep all their dofs
+
+
+@on_ranks(2)
+def test_in_parallel():
+    exact = ddpgd.decompose(**plate(wind=2.0), parts=2, overlap=0)
+    check_plate(exact, 2e-8, 2.0)
+    check_plate(exact.train(tol=1e-5, time_scales=SCALES), 1e-5, 2.0)
+    with pytest.raises(ValueError, match="rank 1 has other times"):
+        exact.simulate([1, 1, 1, 1], [0, 1 + MPI.COMM_WORLD.rank])
+
+
+def test_a_slab_with_robin_cooling():
+    """The series solution. The mesh's own error is below 1e-7."""
+    V, u, v, _ = arguments(unit_mesh("interval", 60), ("Lagrange", 3))
+    biot = fem.Constant(V.mesh, 1.0)
+    model = ddpgd.decompose(
+        inner(grad(u), grad(v)) * dx + biot * u * v * boundary(V.mesh, right),
+        mass=u * v * dx,
+        parameters={Parameter("Bi", 0.1, 50, scale="log"): biot},
+        outputs={"centre": 0.0, "surface": 1.0},
+    ).train(tol=1e-6, time_scales=(0.01, 20))
+    times = np.append(0, np.geomspace(0.01, 20, 9))
+    for Bi in (0.1, 3.0, 50.0):
+        z = np.array(
+            [
+                scipy.optimize.brentq(
+                    lambda z, Bi=Bi: z * np.sin(z) - Bi * np.cos(z), n * np.pi, (n + 0.5) * np.pi
+                )
+                for n in range(30)
+            ]
+        )
+        terms = 4 * np.sin(z) / (2 * z + np.sin(2 * z)) * np.exp(-(z**2) * times[1:, None])
+        outputs = model.simulate({"Bi": Bi}, times, initial=1.0).outputs
+        np.testing.assert_allclose(outputs["centre"], [1, *terms.sum(axis=1)], atol=1e-6)
+        np.testing.assert_allclose(outputs["surface"], [1, *(terms @ np.cos(z))], atol=1e-6)
+
+
+def test_against_time_stepping_with_a_small_step():
+    """DOLFINx's usual backward Euler loop, with Richardson's extrapolation, across a jump."""
+    problem, values = plate(), {"k": 0.5, "capacity": 2.0, "power": 8.0, "wall": 0.0}
+    reference = SemiDiscrete(problem, values)
+    free, M = reference.free, reference.M
+
+    def stepped(count):
+        step, u = 0.1 / count, np.zeros(len(M))
+        factors = scipy.linalg.lu_factor((M + step * reference.A)[np.ix_(free, free)])
+        for power in (8.0, 1.0):
+            load = reference.data(values | {"power": power})[0]
+            for _ in range(count):
+                u[free] = scipy.linalg.lu_solve(factors, (M @ u)[free] + step * load)
+        return u
+
+    expected = 2 * stepped(4000) - stepped(2000)
+    history = trained_plate().simulate(values | {"power": [8, 8, 1, 1]}, [0, 0.1, 0.1, 0.2])
+    assert (
+        np.abs(history[-1].function(reference.V).x.array - expected).max() < 1e-6 * expected.max()
+    )
+
+
+def test_the_heat_balances():
+    times = np.linspace(0, 4, 401)
+    power, wall = 5 - times, 0.3 + 0.1 * times
+    values = {"k": 0.5, "capacity": 2.0, "power": power, "wall": wall}
+    outputs = trained_plate().simulate(values, times, initial="steady").outputs
+    net = 0.25 * power + outputs["wall"] - outputs["lost"]
+    gained = outputs["stored"][-1] - outputs["stored"][50]
+    assert scipy.integrate.simpson(net[50:], x=times[50:]) == pytest.approx(gained, abs=1e-6)
+    steady = trained_plate().solve(values | {"power": 5.0, "wall": 0.3}).outputs
+    assert (outputs["top"][0], outputs["lost"][0]) == pytest.approx((steady["top"], steady["lost"]))
+
+
+def test_the_reaction_has_the_mass_term():
+    values = {"k": 0.5, "capacity": 2.0, "power": 3.0, "wall": 0.0}
+    reference = SemiDiscrete(plate(), values)
+    times = np.array([0, 0.1 - 1e-5, 0.1, 0.1 + 1e-5])
+    u = reference.run(values | {"wall": 5 * times}, times, 0.0)
+    load = fem.assemble_vector(reference.load).array
+    expected = (reference.M @ (u[3] - u[1]) / 2e-5 + reference.A @ u[2] - load)[
+        ~reference.free
+    ].sum()
+    history = trained_plate().simulate(values | {"wall": [0, 0.5]}, [0, 0.1])
+    found = history.outputs["wall"][1], history[1].outputs["wall"]
+    assert found == pytest.approx((expected, expected), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "law", [lambda p: p**2, lambda p: ufl.sin(2 * p), lambda p: ufl.conditional(p > 3.7, 9.0, 0.0)]
+)
+def test_loads_that_are_not_affine_need_no_fine_times(law):
+    model = ddpgd.decompose(**plate(law=law, n=4)).train(tol=1e-6, time_scales=(1e-4, 10))
+    values = {"k": 0.5, "capacity": 2.0, "wall": 0.0}
+    coarse = model.simulate(values | {"power": [0, 10, 2]}, [0, 1, 1.5])
+    reference = SemiDiscrete(plate(law=law, n=4), values | {"power": 0})
+    # The reference's pieces end just before and after the threshold.
+    times = np.array([0, 0.37 - 1e-9, 0.37 + 1e-9, 1, 1.39375 - 1e-9, 1.39375 + 1e-9, 1.5])
+    inputs = values | {"power": np.interp(times, [0, 1, 1.5], [0, 10, 2])}
+    rough, fine = (reference.run(inputs, times, 0.0, pieces)[[0, 3, 6]] for pieces in (200, 400))
+    assert worst(coarse, reference, (4 * fine - rough) / 3) < 1e-6
+    with pytest.raises(ValueError, match="not affine in the inputs"):
+        model.state_space({"k": 0.5, "capacity": 2.0})
+
+
+@pytest.mark.parametrize("trained", [True, False])
+def test_a_controller_steps_the_model(trained):
+    model = trained_plate() if trained else ddpgd.decompose(**plate())
+    state, expected = 0.2, 0.2
+    for step in range(8):
+        values = {
+            "k": 0.2 if step < 5 else 1.5,
+            "capacity": 2.0 if step < 7 else 0.6,
+            "power": 9.0 * (step % 2),
+            "wall": 0.1 * step,
+        }
+        reference, times = SemiDiscrete(plate(), values), [0.1 * step, 0.1 * step + 0.1]
+        history = model.simulate(values, times, initial=state)
+        states = reference.run(values, times, expected)
+        assert worst(history, reference, states) < (2e-6 if trained else 1e-7)
+        state, expected = history[-1], states[-1]
+    resting = model.solve(values)
+    kept = model.simulate(values, [0, 1], initial=resting).outputs["top"]
+    assert kept == pytest.approx([resting.outputs["top"]] * 2, rel=1e-7)
+    copy = pickle.loads(pickle.dumps(history))
+    assert copy[-1].outputs == pytest.approx(state.outputs)
+
+
+@pytest.mark.parametrize("cut", [{}, {"parts": 2}])
+def test_an_insulated_body_keeps_its_heat(cut):
+    problem = plate()
+    u, v = problem["a"].arguments()[::-1]
+    k, _, _, _ = problem["parameters"].values()
+    problem["parameters"].popitem()
+    problem |= {
+        "a": k * inner(grad(u), grad(v)) * dx,
+        "bcs": [],
+        "outputs": {"stored": problem["outputs"]["stored"]},
+    }
+    model = ddpgd.decompose(**problem, **cut).train(tol=1e-6, time_scales=SCALES)
+    stored = model.simulate({"k": 1, "capacity": 3, "power": 5}, [0, 1, 10], initial=2.0).outputs[
+        "stored"
+    ]
+    assert stored == pytest.approx([4, 5.25, 16.5], rel=1e-6)
+    for call in (
+        lambda: model.solve([1, 1, 1]),
+        lambda: model.simulate([1, 1, 1], [0, 1], initial="steady"),
+    ):
+        with pytest.raises(ValueError, match="no steady state"):
+            call()
+
+
+def strip(length, cells, rows=3, components=()):
+    msh = mesh.create_rectangle(
+        MPI.COMM_SELF, [[0, 0], [length, 0.3]], [cells, rows], mesh.CellType.quadrilateral
+    )
+    V, u, v, _ = arguments(msh, ("Lagrange", 1, components))
+    k, power = fem.Constant(msh, 1.0), fem.Constant(msh, 1.0)
+    return V, {
+        "a": k * inner(grad(u), grad(v)) * dx + 0.2 * inner(u, v) * ufl.ds,
+        "L": power * (v[1] if components else v) * dx,
+        "mass": inner(u, v) * dx,
+        "parameters": {Parameter("k", 0.1, 2): k, Parameter("power", 0, 10): power},
+        "fields": {"flux": -k * grad(u)},
+    }
+
+
+def placed_strips(rows=(3, 3, 3), components=()):
+    parts = []
+    for count in rows:
+        V, problem = strip(1, 10, count, components)
+        ends = {"left": facets(V.mesh, left), "right": facets(V.mesh, right)}
+        parts.append(ddpgd.Subdomain(**problem, interfaces=ends, outputs={"middle": (0.5, 0.1)}))
+    return ddpgd.Model(
+        [
+            parts[0].place(name="a", fixed={"left": 1.0}),
+            parts[1].place(name="b", rotate=np.diag([-1, 1]), translate=(1.8, 0)),
+            parts[2].place(name="c", translate=(1.6, 0), free=["right"]),
+        ],
+        outputs={"top": Max(), "flow": Max("flux")},
+    )
+
+
+@pytest.mark.parametrize("components", [(), (2,)])
+def test_placed_parts(components):
+    model = placed_strips(components=components).train(tol=1e-6, time_scales=SCALES)
+    V, problem = strip(2.6, 26, components=components)
+    problem["bcs"] = [dirichlet(V, np.ones(components), left)]
+    values = {"k": 0.4, "power": POWER}
+    reference = SemiDiscrete(problem, values | {"power": 0})
+    expected = reference.run(values, TIMES, 0.5)
+    history = model.simulate(values, TIMES, initial=0.5)
+    assert worst(history, reference, expected) < 1e-6
+    nodal = expected.reshape(len(TIMES), len(reference.points), -1)
+    assert history.outputs["top"] == pytest.approx(
+        np.linalg.norm(nodal, axis=2).max(axis=1), rel=2e-6
+    )
+    middle = np.abs(reference.points - [1.3, 0.1]).sum(axis=1).argmin()
+    assert history.outputs["b.middle" + "[0]" * len(components)] == pytest.approx(
+        nodal[:, middle, 0], abs=1e-5
+    )
+    flux = history[-1].to_pyvista()["flux"]
+    assert history.outputs["flow"][-1] == pytest.approx(np.linalg.norm(flux, axis=1).max())
+
+
+def test_placed_parts_whose_meshes_differ_settle_to_the_steady_state():
+    model, values = placed_strips((3, 5, 4)), {"k": 0.4, "power": 3.0}
+    history = model.simulate(values, [0, 0.01, 1, 100])
+    assert history[-1].outputs == pytest.approx(model.solve(values).outputs, rel=1e-7)
+    matching = placed_strips().simulate(values, history.times)
+    assert history.outputs["b.middle"] == pytest.approx(matching.outputs["b.middle"], rel=1e-2)
+
+
+@pytest.mark.parametrize(("wind", "cut"), [(0.0, {}), (6.0, {}), (0.0, {"parts": 2})])
+def test_the_state_space_model(wind, cut):
+    problem = plate(wind=wind)
+    model = ddpgd.decompose(**problem, **cut).train(tol=1e-6, time_scales=SCALES)
+    values, times = {"k": 0.5, "capacity": 2.0, "wall": 0.4}, np.linspace(0, 2, 41)
+    system, power = model.state_space(values), 5 + 5 * np.sin(4 * times)
+    assert system.D.shape == (3, 2) and np.linalg.eigvals(system.A).real.max() < 0
+    found = scipy.signal.lsim(system, np.column_stack([power, np.ones(41)]), times)[1]
+    reference = SemiDiscrete(plate(wind=wind), values | {"power": 0})
+    expected = reference.run(values | {"power": power}, times, 0.0) @ reference.M.sum(axis=0)
+    assert found[1:, 0] == pytest.approx(expected[1:], abs=2e-6 * expected.max())
+    simulated = model.simulate(values | {"power": power}, times).outputs["wall"]
+    assert found[1:, 2] == pytest.approx(simulated[1:], rel=1e-4)
+    with pytest.raises(ValueError, match='"wall" needs the derivative of an input'):
+        model.state_space({"k": 0.5, "capacity": 2.0})
+    with pytest.raises(ValueError, match='"k" changes the operator'):
+        model.state_space({"capacity": 2.0})
+
+
+def test_series_pictures_and_the_command(capsys):
+    model = trained_plate()
+    model.save("model.h5")
+    history = model.simulate(
+        {"k": 0.5, "capacity": 2.0, "power": POWER, "wall": 0.3}, TIMES, initial=0.3
+    )
+    assert [ax.get_ylabel() for ax in history.plot(outputs=["top"]).axes] == ["power [W]", "top"]
+    rows = "".join(f"{t};{p};x\n".replace(".", ",") for t, p in zip(TIMES, POWER, strict=True))
+    Path("inputs.csv").write_text("Time (s);power;note\n" + rows)
+    command = [
+        "simulate",
+        "model.h5",
+        "inputs.csv",
+        "k=0.5",
+        "capacity=2",
+        "wall=0.3",
+        "--initial",
+        "0.3",
+    ]
+    for name in ("out.csv", "out.png", "out.xdmf", "out.pvd"):
+        assert main([*command, "-o", name]) == 0
+    header, *rows = (line.split(";") for line in Path("out.csv").read_text().splitlines())
+    assert header[:3] == ["note", "time", "k"] and len(rows) == len(TIMES)
+    assert [float(row[-1].replace(",", ".")) for row in rows] == pytest.approx(
+        history.outputs["top"]
+    )
+    with meshio.xdmf.TimeSeriesReader("out.xdmf") as series:
+        points, _ = series.read_points_cells()
+        time, data, _ = series.read_data(series.num_steps - 1)
+    assert (series.num_steps, time) == (len(set(TIMES)), 10)
+    np.testing.assert_allclose(data["u"].ravel(), history[-1].at(points))
+    import pyvista
+
+    reader = pyvista.get_reader("out.pvd")
+    reader.set_active_time_value(3.0)
+    assert reader.read()[0]["u"].max() == pytest.approx(history.outputs["top"][-2])
+    Path("inputs.csv").write_text("power\n1\n")
+    assert main(command) == 1 and "one column of times" in capsys.readouterr().err
+
+
+def test_mistakes():
+    model, values = trained_plate(), {"k": 0.5, "capacity": 2.0, "power": 1.0, "wall": 0.3}
+    for changes, times, initial, message in [
+        ({}, [0, 2, 1], 0, "times go backwards, from 2 to 1"),
+        ({}, [0, np.nan], 0, "finite"),
+        ({"power": [1, 2]}, [0, 1, 2], 0, r'"power" has shape \(2,\), but there are 3 times'),
+        ({"power": [1, 20]}, [0, 1], 0, "outside its range"),
+        ({"k": [1, 2]}, [0, 1], 0, '"k" changes the operator'),
+        ({"capacity": [1, 1]}, [0, 1], 0, '"capacity" changes the operator or the mass'),
+        ({}, [0, 1], "cold", "initial must be"),
+        ({}, [0, 1], ddpgd.decompose(**plate()).solve(values), "another model"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.simulate(values | changes, times, initial=initial)
+    for times in ([0, 0.001], [0, 50]):
+        with pytest.warns(UserWarning, match="trained for time scales from 0.01 to 10"):
+            model.simulate(values, times)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert model.simulate(values, [3.0], initial=2.0).outputs["top"] == [2.0]
+
+    problem = plate(n=2)
+    with pytest.raises(ValueError, match="mass is not positive"):
+        ddpgd.decompose(**problem | {"mass": -problem["mass"]})
+    with pytest.raises(ValueError, match="time_scales must be"):
+        ddpgd.decompose(**problem).train(time_scales=(1, 0.1))
+    with pytest.raises(ValueError, match="time_scales= to train"):
+        ddpgd.decompose(**problem).train().simulate(values, [0, 1])
+    steady = ddpgd.decompose(**problem | {"mass": None})
+    with pytest.raises(ValueError, match="has no mass"):
+        steady.simulate(values, [0, 1])
+    with pytest.raises(ValueError, match="needs a problem in time"):
+        steady.train(time_scales=SCALES)
+    problem = plate()
+    with pytest.raises(ValueError, match="unstable"):
+        ddpgd.decompose(**problem | {"a": problem["a"] - 9 * problem["mass"]}).simulate(
+            values, [0, 1]
+        )
