@@ -9,10 +9,13 @@ Every rank has one thread, every timed solve has new parameter values, and times
 import sys
 
 import bench_block
+import bench_capacity
 import bench_lattice
 import bench_ports
 import bench_ports_pymor
 import bench_pymor
+import bench_queries
+import bench_time
 import bench_training
 from measure import RESULTS, hardware, one_thread, timed
 
@@ -22,9 +25,14 @@ SECTIONS = {
     "growth": bench_ports.growth,
     "ports-pymor": bench_ports_pymor.run,
     "lattices": bench_lattice.lattices,
+    "finer": bench_lattice.finer,
     "profile": bench_lattice.profile,
     "gradients": bench_lattice.gradients,
     "elastic": bench_lattice.elastic,
+    "capacity": bench_capacity.run,
+    "queries": bench_queries.run,
+    "time": bench_time.packages,
+    "time-lattices": bench_time.lattices,
     "training": bench_training.run,
     "block": bench_block.run,
     "pymor": bench_pymor.run,

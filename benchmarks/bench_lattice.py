@@ -1,27 +1,25 @@
-"""The online phase on lattices of growing size."""
+"""Structures of placed parts, beside a monolithic solve and beside the first release."""
 
+import cProfile
 import functools
-import sys
-
-from mpi4py import MPI
+import pstats
+from types import SimpleNamespace
 
 import demo_elastic_lattice
 import demo_thermal as thermal
+import lattice_times
 import matplotlib.pyplot as plt
 import numpy as np
+import problems
 from common import error
 from measure import (
     RESULTS,
     Monolithic,
-    communicator,
     draw,
     duration,
+    first_release,
+    in_a_process,
     median_time,
-    one_thread,
-    peak_gigabytes,
-    rank_counts,
-    report,
-    speed_up,
     table,
     timed,
 )
@@ -30,6 +28,7 @@ import dolfinx_ddpgd as ddpgd
 
 RNG = np.random.default_rng(0)
 LARGEST = 100
+PATH = RESULTS / "lattice.h5"
 
 
 @functools.cache
@@ -41,94 +40,127 @@ def solve_time(model, count, then=lambda solution: solution.outputs):
     return median_time(lambda values: then(model.solve(values)), draw(model, RNG, count))
 
 
-def against_monolithic(n, rounds, count):
-    """Times of the baseline, of outputs and of the field, in turns; iterations and the error."""
-    model = lattice(n)
-    a, L, bcs, set_conductivities = thermal.whole_problem(n)
-    baseline = Monolithic(a, L, bcs)
-    V = baseline.u.function_space
-    times, iterations, errors = [], [], []
+def then_and_now(kind, n, count, finer=1):
+    """What ``lattice_times`` finds for the first release, and for this one, whose file stays."""
+    found = []
+    for root in (first_release(), None):
+        run = functools.partial(in_a_process, lattice_times.__file__, root=root)
+        trained = run("train", kind, n, finer, str(PATH))
+        found.append(SimpleNamespace(**trained, **run("solve", str(PATH), count)))
+    return found
+
+
+def against_monolithic(problem, set_values, rounds, count):
+    """The saved lattice beside MUMPS and beside CG with GAMG, in turns."""
+    model, direct, multigrid = (
+        ddpgd.load(PATH),
+        Monolithic(*problem),
+        Monolithic(*problem, True, 1e-6),
+    )
+    V, times, errors = direct.u.function_space, [], []
     for values in draw(model, RNG, rounds):
-        set_conductivities(values)
-        monolithic, solution = baseline.solve(), model.solve(values)
-        iterations.append(solution.iterations)
-        errors.append(error(solution, baseline.u))
-        field = solve_time(model, count, lambda solution: solution.function(V))
-        times.append((monolithic, solve_time(model, count), field))
-    return len(baseline.u.x.array), *np.median(times, axis=0), max(iterations), max(errors)
+        set_values(dict(zip([p.name for p in model.parameters], values, strict=True)))
+        mumps, gamg = direct.solve(), multigrid.solve(or_give_up=True)
+        errors.append(error(model.solve(values), direct.u))
+        field = solve_time(model, max(count // 4, 1), lambda solution: solution.function(V))
+        times.append((mumps, gamg, solve_time(model, count), field))
+    mumps, gamg, solve, field = np.median(times, axis=0)
+    return SimpleNamespace(
+        dofs=len(direct.u.x.array),
+        mumps=mumps,
+        gamg=gamg,
+        solve=solve,
+        field=field,
+        error=max(errors),
+    )
 
 
-def largest(path):
-    """In processes of its own, so that their memory can be read."""
-    seconds, model = timed(ddpgd.load, path, comm=communicator())
-    seconds += timed(model.solve, draw(model, RNG))[0]
-    MPI.COMM_WORLD.barrier()
-    solve = MPI.COMM_WORLD.allreduce(solve_time(model, 11), MPI.MAX)
-    iterations = max(model.solve(values).iterations for values in draw(model, RNG, 3))
-    report(solve, iterations, MPI.COMM_WORLD.allreduce(peak_gigabytes(), MPI.MAX), seconds)
+def compared(label, then, now, here):
+    """A row of the table. The gains are over the faster baseline."""
+    best = min(here.mumps, here.gamg)
+    return [
+        label,
+        f"{here.dofs:,}",
+        duration(here.mumps),
+        duration(here.gamg) if np.isfinite(here.gamg) else "fails",
+        f"{duration(then.solve)} ({best / then.solve:,.0f}x), {then.file / 1e6:,.0f} MB",
+        f"{duration(here.solve)} ({best / here.solve:,.0f}x), {now.file / 1e6:,.0f} MB",
+        f"{best / here.field:.1f}x",
+        duration(now.offline),
+        f"{here.error:.0e}",
+    ]
 
 
-def error_of_largest():
+HEADER = [
+    "Lattice", "Dofs", "MUMPS", "CG + GAMG", "First release: outputs, file", "Outputs, file",
+    "With the field", "Offline", "Error",
+]  # fmt: skip
+
+
+def thermal_row(n, rounds, count, finer=1):
+    then, now = then_and_now("thermal", n, rounds * count, finer)
+    *problem, set_conductivities = thermal.whole_problem(n, finer)
+    here = against_monolithic(
+        problem, lambda k: set_conductivities([k[f"k{i + 1}"] for i in range(n * n)]), rounds, count
+    )
+    label = f"{n} x {n}" + (f", {finer} times finer" if finer > 1 else "")
+    return here, compared(label, then, now, here)
+
+
+def error_of_largest(model):
     """Against full order at every block's centre. Eight conductivities keep the factors few."""
     values = RNG.choice(np.geomspace(0.05, 10, 8), LARGEST**2)
     points = thermal.PITCH * np.array(list(np.ndindex(LARGEST, LARGEST))) + 0.5
-    exact = thermal.lattice(thermal.blocks(), LARGEST)
-    expected = exact.solve(values, petsc_options={"ksp_rtol": 1e-10}).at(points)
-    return np.abs(lattice(LARGEST).solve(values).at(points) - expected).max() / expected.max()
+    exact = thermal.papers_lattice(thermal.papers_blocks(), LARGEST)
+    named = {f"k{i + 1}": k for i, k in enumerate(values)}
+    expected = exact.solve(named, petsc_options={"ksp_rtol": 1e-10}).at(points)
+    return np.abs(model.solve(named).at(points) - expected).max() / expected.max()
 
 
 def lattices():
-    measured = {
-        n: against_monolithic(n, *r) for n, r in {3: (9, 40), 12: (5, 15), 32: (3, 7)}.items()
-    }
-    rows = [
-        [
-            f"{n} x {n}",
-            f"{dofs:,}",
-            duration(monolithic),
-            f"{duration(solve)} ({monolithic / solve:.0f}x)",
-            f"{duration(field)} ({monolithic / field:.1f}x)",
-            iterations,
-            f"{wrong:.0e}",
-        ]
-        for n, (dofs, monolithic, solve, field, iterations, wrong) in measured.items()
-    ]
-    header = ["Lattice", "Dofs", "Monolithic", "Solve and outputs", "With the whole field"]
-    text = table("Thermal lattices", [*header, "Iterations", "Error"], rows)
+    measured = {n: thermal_row(n, *r) for n, r in {3: (9, 60), 12: (5, 30), 32: (3, 12)}.items()}
+    text = table("Thermal lattices, tol=1e-6", HEADER, [row for _, row in measured.values()])
 
-    parts = {part.name: part for part in lattice(3).parts}
-    built = {n: timed(thermal.lattice, parts, n)[0] for n in (32, LARGEST)}
-    path = RESULTS / "largest.h5"
-    lattice(LARGEST).save(path)
-    runs = np.median([rank_counts(__file__, path) for _ in range(5)], axis=0)
-    (one, iterations, gigabytes, first), (two, *_), (apart, *_) = runs
-    per_block = one / LARGEST**2 / (measured[32][2] / 32**2)
-    text += "\n" + table(
-        f"The {LARGEST} x {LARGEST} lattice",
-        ["Quantity", "Measured"],
-        [
-            ["Solve and outputs", f"{duration(one)}; per block {per_block:.2f}x that of 32 x 32"],
-            ["On 2 ranks", f"{duration(two)} ({speed_up(one, two, apart)})"],
-            ["Iterations", f"{iterations:.0f}"],
-            ["Error against full order", f"{error_of_largest():.0e}"],
-            ["Peak memory on 1 rank", f"{gigabytes:.2f} GB"],
-            ["Building the model", f"{duration(built[LARGEST])}; 32 x 32: {duration(built[32])}"],
-            ["Its file", f"{path.stat().st_size / 1e6:.0f} MB"],
-            ["Loading it, and the first solve", duration(first)],
-        ],
-    )
-    path.unlink()
-    draw_times(measured, one)
-    return text
+    both = then_and_now("thermal", LARGEST, 11)
+    two = in_a_process(lattice_times.__file__, "solve", str(PATH), 11, ranks=2)
+    rows = [
+        ["Solve and outputs", *(duration(each.solve) for each in both)],
+        ["On 2 ranks", "", duration(two["solve"])],
+        ["Iterations", *(each.iterations for each in both)],
+        ["Peak memory", *(f"{each.peak:.2f} GB" for each in both)],
+        ["Loading, and the first solve", *(duration(each.first) for each in both)],
+        ["Error against full order", "", f"{error_of_largest(ddpgd.load(PATH)):.0e}"],
+    ]
+    PATH.unlink()
+    draw_times({n: here for n, (here, _) in measured.items()}, both[1].solve)
+    title = f"The {LARGEST} x {LARGEST} lattice"
+    return text + "\n" + table(title, ["Quantity", "First release", "Now"], rows)
+
+
+def finer():
+    coarse = lattice(12)
+    _, row = thermal_row(12, 1, 40, finer=4)
+    fine = ddpgd.load(PATH)
+    PATH.unlink()
+    ratio = np.median([solve_time(fine, 30) / solve_time(coarse, 30) for _ in range(7)])
+    return table(f"Finer blocks: {ratio:.2f} times the coarse blocks' time", HEADER, [row])
+
+
+def elastic(n=9):
+    then, now = then_and_now("elastic", n, 5)
+    a, L, bcs, _, set_moduli = demo_elastic_lattice.whole_problem(n)
+    here = against_monolithic((a, L, bcs), set_moduli, 1, 5)
+    PATH.unlink()
+    return table("The 3D elastic lattice", HEADER, [compared(f"{n} x {n} x {n}", then, now, here)])
 
 
 def draw_times(measured, largest_solve):
-    blocks, (_, monolithic, solve, field, *_) = (
-        [n * n for n in measured],
-        zip(*measured.values(), strict=True),
+    blocks = [n * n for n in measured]
+    mumps, field, solve = (
+        [getattr(m, k) for m in measured.values()] for k in ("mumps", "field", "solve")
     )
     figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
-    ax.loglog(blocks, monolithic, "s-", color="grey", label="monolithic MUMPS")
+    ax.loglog(blocks, mumps, "s-", color="grey", label="monolithic MUMPS")
     ax.loglog(blocks, field, "^-", label="surrogate, whole field")
     ax.loglog([*blocks, LARGEST**2], [*solve, largest_solve], "o-", label="surrogate, outputs")
     ax.set(xlabel="blocks in the thermal lattice", ylabel="seconds a solve")
@@ -137,99 +169,53 @@ def draw_times(measured, largest_solve):
     figure.savefig(RESULTS / "lattices.png", dpi=100)
 
 
-def clocked(owner, name):
-    """A list to which each call of this object's method will add its seconds."""
-    method, times = getattr(owner, name), []
-
-    def call(*arguments):
-        seconds, result = timed(method, *arguments)
-        times.append(seconds)
-        return result
-
-    setattr(owner, name, call)
-    return times
+# The steps of a solve, as the file and the name of a function that no other step calls.
+STEPS = {
+    "Parametric modes": ("operator.py", "states"),
+    "Forming the small matrices": ("operator.py", "form"),
+    "Factorising the coarse matrix": ("", "factorise"),
+    "GMRES, with the coarse solves": ("krylov.py", "solve"),
+}
 
 
 def profile():
-    """The steps of a solve, timed inside it. This alone reaches behind the public interface."""
-    square, long = RNG.random((1000, 1000)), np.ones(30_000_000)
-    flops = 2e9 / median_time(lambda _: square @ square, range(5))
-    bandwidth = long.nbytes / median_time(lambda _: long @ long, range(5))
+    """Shares of a solve under Python's profiler. This alone looks behind the public interface."""
     columns = []
-    for n, count in ((3, 2000), (32, 50), (LARGEST, 10)):
-        # A model of its own, since the clocks stay on it.
-        model = thermal.lattice({part.name: part for part in lattice(n).parts}, n)
-        model.solve(draw(model, RNG))
-        solver = model._online.schwarz
-        operator, two_level = solver.operator, solver.preconditioner
-        states, apply = clocked(operator, "at"), clocked(operator, "restricted_changes")
-        bind, factorise = clocked(two_level, "set_up"), clocked(two_level._solver, "factorise")
-        precondition = clocked(two_level, "apply")
-        pairs, coarse = clocked(two_level._smoother, "apply"), clocked(two_level._solver, "solve")
-        whole = sum(timed(model.solve, values)[0] for values in draw(model, RNG, count))
-        transfers = sum(precondition) - sum(pairs + coarse)
-        steps = {
-            "Parametric modes": sum(states),
-            "Forming the coarse matrix": sum(bind) - sum(factorise),
-            "Factorising it": sum(factorise),
-            "Applying the surrogates": sum(apply),
-            "Inverting the pairs' blocks": sum(pairs),
-            "To and from the coarse space": transfers,
-            "Coarse solves": sum(coarse),
-        }
-        steps["GMRES itself, outputs, Python"] = whole - sum(steps.values())
-        column = {name: f"{100 * t / whole:.0f}%" for name, t in steps.items()}
-        if n > 3:
-            work = sum(
-                2 * len(r.weights) * (r.outer.size + r.inner.size)
-                for r in operator.at(draw(model, RNG)).responses
-                if hasattr(r, "outer")
+    for n, count in ((3, 1000), (32, 50), (LARGEST, 10)):
+        model, profiler = lattice(n), cProfile.Profile()
+        solve_time(model, 1)
+        profiler.runcall(solve_time, model, count)
+        stats = pstats.Stats(profiler)
+        shares = [
+            max(
+                times[3]
+                for (path, _, name), times in stats.stats.items()
+                if path.endswith(file) and name == function
             )
-            read = (
-                sum(e.matrices.nbytes for e in two_level._elements)
-                + 1.5 * two_level._modes.data.nbytes
-            )
-            column["Applying the surrogates"] += f" ({work / np.mean(apply) / 1e9:.0f} GFlop/s)"
-            speed = len(precondition) * read / transfers
-            column["To and from the coarse space"] += f" ({speed / 1e9:.0f} GB/s)"
-        columns.append(column | {"All": duration(whole / count)})
+            / stats.total_tt
+            for file, function in STEPS.values()
+        ]
+        columns.append([f"{share:.0%}" for share in [*shares, 1 - sum(shares)]])
     return table(
-        f"Where a solve's time goes (the machine: {flops / 1e9:.0f} GFlop/s in a matrix product, "
-        f"{bandwidth / 1e9:.0f} GB/s from memory)",
+        "Where a solve's time goes",
         ["Step", "3 x 3", "32 x 32", f"{LARGEST} x {LARGEST}"],
-        [[name, *(column[name] for column in columns)] for name in columns[0]],
+        list(zip([*STEPS, "Loads, outputs, checks"], *columns, strict=True)),
     )
 
 
 def gradients():
+    one_part = ddpgd.decompose(**problems.package(0.5)).train(tol=1e-6)
+    models = {"3 x 3": (lattice(3), 400), "32 x 32": (lattice(32), 15), "Package": (one_part, 2000)}
     rows = []
-    for n, count in ((3, 300), (32, 15)):
-        model, times = lattice(n), []
-        (output,) = model.output_names
+    for label, (model, count) in models.items():
+        (output,), times = model.output_names, []
         for _ in range(5):
             both = solve_time(model, count, lambda solution, o=output: solution.gradient(o))
             sweep = timed(model.sweep, draw(model, RNG, count))[0] / count
-            loop = (
-                timed(lambda m=model, c=count: [m.solve(v).outputs for v in draw(m, RNG, c)])[0]
-                / count
-            )
-            times.append((solve_time(model, count), both, sweep / loop))
-        solve, both, sweep = np.median(times, axis=0)
-        rows.append([f"{n * n:,}", duration(solve), f"{both / solve - 1:.2f}", f"{sweep:.2f}"])
-    header = ["Parameters", "A solve", "A gradient, in solves", "A sweep's sample, in solves"]
-    return table("Gradients and sweeps", header, rows)
-
-
-def elastic():
-    n, demo = 9, demo_elastic_lattice
-    offline, model = timed(demo.lattice(n).train, tol=1e-6)
-    solution = model.solve(draw(model, RNG))
-    row = [f"{demo.unknowns(n):,}", f"{len(model.parameters):,}", duration(offline)]
-    row += [duration(solve_time(model, 3)), solution.iterations, f"{solution.error_estimate():.0e}"]
-    header = ["Dofs", "Parameters", "Offline", "Online", "Iterations", "Estimated error"]
-    return table(f"The 3D elastic lattice of {n} x {n} x {n} joints", header, [row])
-
-
-if __name__ == "__main__":
-    one_thread()
-    largest(sys.argv[1])
+            slopes = timed(model.sweep_gradient, draw(model, RNG, count), output)[0] / count
+            times.append((solve_time(model, count), both, sweep, slopes))
+        solve, both, sweep, slopes = np.median(times, axis=0)
+        in_solves = (f"{seconds / solve:.2f}" for seconds in (both - solve, sweep, slopes))
+        rows.append([label, f"{len(model.parameters):,}", duration(solve), *in_solves])
+    header = ["Model", "Parameters", "A solve", "`gradient`", "A sample of `sweep`"]
+    return table("Gradients and sweeps, in solves", [*header, "Of `sweep_gradient`"], rows)

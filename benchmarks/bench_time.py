@@ -17,7 +17,7 @@ STEPPED = 150  # steps that are taken; the baseline's time is scaled from them
 
 def stepping(a, mass, L, bcs, output, step):
     """The seconds of backward Euler for all of TIMES, for a load that is a number times L."""
-    baseline = Monolithic(a * step + mass, L, bcs)
+    baseline = Monolithic(step * a + mass, L, bcs)
     baseline.solve()
     factorising = baseline.solve()
     M, load = petsc.assemble_matrix(fem.form(mass), bcs=bcs), baseline.assemble()
@@ -34,12 +34,12 @@ def stepping(a, mass, L, bcs, output, step):
     return factorising + (len(TIMES) - 1) * median_time(advance, power_trace()[:STEPPED])
 
 
-def package():
+def package(tol):
     ddpgd.decompose(**problems.package(0.25, in_time=True))  # compiles the forms
-    steady = timed(lambda: ddpgd.decompose(**problems.package()).train(tol=1e-5))[0]
+    steady = timed(lambda: ddpgd.decompose(**problems.package()).train(tol=tol))[0]
     problem = problems.package(in_time=True)
     separating, exact = timed(ddpgd.decompose, **problem)
-    training, model = timed(exact.train, tol=1e-5, time_scales=(1e-3, 10))
+    training, model = timed(exact.train, tol=tol, time_scales=(1e-3, 10))
     coolers = [dict(zip(COOLER, row, strict=False)) for row in draw(model, RNG, 15).tolist()]
     runs = [cooler | {"watts": power_trace(i)} for i, cooler in enumerate(coolers)]
     seconds = median_time(lambda values: model.simulate(values, TIMES).outputs, runs)
@@ -54,17 +54,21 @@ def package():
         problem["a"], problem["mass"], problem["L"], [], problem["outputs"]["die"], 1e-3
     )
     offline = separating + training
-    rows = [
-        ["Dofs; unknowns", f"{ours.shape[1]:,}; {model.parts[0].report.modes}"],
-        ["Offline", f"{duration(offline)}: {offline / steady:.1f} times the steady model's"],
-        ["Stepping", duration(stepped)],
-        ["Untrained `simulate`", f"{duration(untrained)} ({stepped / untrained:,.0f}x)"],
-        ["`simulate` and its linear output", f"{duration(seconds)} ({stepped / seconds:,.0f}x)"],
-        ["Error against untrained", f"{np.abs(ours - theirs).max() / theirs.max():.0e}"],
-    ]
-    return table(
-        "The package under a trace of 10,000 points, tol=1e-5", ["Quantity", "Measured"], rows
-    )
+    return {
+        "Unknowns": model.parts[0].report.modes,
+        "Offline": f"{duration(offline)}: {offline / steady:.1f} times the steady model's",
+        "Stepping": duration(stepped),
+        "Untrained `simulate`": f"{duration(untrained)} ({stepped / untrained:,.0f}x)",
+        "`simulate` and its linear output": f"{duration(seconds)} ({stepped / seconds:,.0f}x)",
+        "Error against untrained": f"{np.abs(ours - theirs).max() / theirs.max():.0e}",
+    }
+
+
+def packages():
+    columns = {f"tol={tol:.0e}": package(tol) for tol in (1e-3, 1e-4)}
+    names = next(iter(columns.values()))
+    rows = [[name, *(column[name] for column in columns.values())] for name in names]
+    return table("The package under a trace of 10,000 points", ["Quantity", *columns], rows)
 
 
 def lattice(n):
@@ -90,10 +94,6 @@ def lattice(n):
     ]
 
 
-def run():
+def lattices():
     header = ["Lattice", "Stepping", "`simulate` and its output", "For each placement"]
-    return (
-        package()
-        + "\n"
-        + table("Lattices under the same trace, tol=1e-5", header, list(map(lattice, (6, 12, 24))))
-    )
+    return table("Lattices under that trace, tol=1e-5", header, list(map(lattice, (6, 12, 24))))

@@ -36,8 +36,8 @@ def run():
         (
             timed(thermal.block("cross").train, tol=1e-6)[0],
             nodal(),
-            sum(timed(part.train, tol=1e-6)[0] for part in thermal.blocks().values()),
-            timed(thermal.lattice(thermal.blocks()).train, tol=1e-6)[0],
+            sum(timed(part.train, tol=1e-6)[0] for part in thermal.papers_blocks().values()),
+            timed(thermal.papers_lattice(thermal.papers_blocks()).train, tol=1e-6)[0],
             np.median([baseline.solve() for _ in range(9)]),
             *np.ravel(rank_counts(__file__)),
         )

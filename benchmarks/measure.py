@@ -1,11 +1,14 @@
 """What the benchmarks share: the monolithic baseline, timing, and tables."""
 
+import functools
+import io
 import json
 import os
 import platform
 import resource
 import subprocess
 import sys
+import tarfile
 import time
 from pathlib import Path
 
@@ -18,6 +21,8 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 RESULTS = Path("results")
+ROOT = Path(__file__).resolve().parents[1]
+FIRST_RELEASE = "dcfba4b"
 
 
 def one_thread():
@@ -60,7 +65,7 @@ class Monolithic:
         ksp.setOperators(self.A)
         ksp.setType("cg")
         ksp.getPC().setType("gamg")
-        ksp.setTolerances(rtol=rtol)
+        ksp.setTolerances(rtol=rtol, max_it=500)
         return ksp
 
     def assemble(self):
@@ -74,14 +79,19 @@ class Monolithic:
             bc.set(b.array_w)
         return b
 
-    def solve(self):
-        """Assemble, solve, and return the solve's seconds; the field is in ``u``."""
+    def solve(self, or_give_up=False):
+        """Assemble, solve, and return the solve's seconds; the field is in ``u``.
+
+        With ``or_give_up``, a solve that does not converge takes infinitely long.
+        """
         if not self.analysed:
             self.analysed = True
-            self.solve()
+            if np.isinf(self.solve(or_give_up)):
+                return np.inf
         seconds, _ = timed(self.ksp.solve, self.assemble(), self.u.x.petsc_vec)
-        assert self.ksp.getConvergedReason() > 0
-        return seconds
+        converged = self.ksp.getConvergedReason() > 0
+        assert converged or or_give_up
+        return seconds if converged else np.inf
 
     @staticmethod
     def factorised(matrix):
@@ -126,9 +136,24 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def _last_line(ranks, script, arguments):
+@functools.cache
+def first_release():
+    """A folder with that commit's package and demos. It needs the repository's history."""
+    command = ["git", "-C", ROOT, "archive", FIRST_RELEASE, "dolfinx_ddpgd", "demos"]
+    packed = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        archive.extractall(RESULTS / FIRST_RELEASE, filter="data")
+    return (RESULTS / FIRST_RELEASE).resolve()
+
+
+def _last_line(ranks, script, arguments, root=None):
     command = ["mpirun", "-n", str(ranks), sys.executable, script, *map(str, arguments)]
     clean = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "HYDRA_"))}
+    if root is not None:
+        clean["PYTHONPATH"] = os.pathsep.join(map(str, [root, root / "demos"]))
+    if ranks > os.cpu_count():  # a rank that waits must then leave its core to the others
+        clean |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
+        clean["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
     done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=clean)
     return done.stdout.splitlines()[-1]
 
@@ -138,9 +163,12 @@ def on_ranks(ranks, script, *arguments):
     return [float(word) for word in _last_line(ranks, script, arguments).split()]
 
 
-def in_a_process(script, *arguments):
-    """Run a script in a fresh process. Its one argument and its last line are JSON."""
-    return json.loads(_last_line(1, script, [json.dumps(arguments)]))
+def in_a_process(script, *arguments, ranks=1, root=None):
+    """Run a script in fresh processes. Its one argument and its last line are JSON.
+
+    With ``root``, it imports the package and the demos from that folder.
+    """
+    return json.loads(_last_line(ranks, script, [json.dumps(arguments)], root))
 
 
 def rank_counts(script, *arguments):

@@ -27,7 +27,7 @@ def power_trace(seed=0):
 
 if __name__ == "__main__":
     exact = ddpgd.decompose(**demo_package.problem((16, 16, 10), in_time=True))
-    model = through_a_file(exact.train(tol=1e-4, time_scales=(1e-3, 10)), "power_trace")
+    model = through_a_file(exact.train(tol=1e-3, time_scales=(1e-3, 10)), "power_trace")
     say(model)
 
     values, start = COOLER | {"watts": power_trace()}, time.perf_counter()

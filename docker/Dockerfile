@@ -11,13 +11,14 @@ RUN if ! python3 -c "import dolfinx" 2>/dev/null; then \
         DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
             python3-dolfinx python3-dolfinx-real openmpi-bin gcc make python3-dev \
             python3-scipy python3-h5py python3-tqdm python3-threadpoolctl python3-matplotlib \
-            python3-openpyxl python3-pandas python3-vtk9 \
+            python3-openpyxl python3-pandas python3-vtk9 python3-pyvista \
+            xvfb xauth libgl1-mesa-dri \
             python3-gmsh python3-meshio python3-pytest python3-pytest-xdist \
             python3-pip python3-setuptools python3-venv python-is-python3 && \
         rm -rf /var/lib/apt/lists/*; \
     else \
         python3 -m pip install --no-cache-dir "setuptools>=77" scipy h5py tqdm threadpoolctl \
-            openpyxl matplotlib meshio pandas pytest pytest-xdist; \
+            openpyxl matplotlib meshio pandas pyvista pytest pytest-xdist; \
     fi
 
 COPY . /opt/ddpgd

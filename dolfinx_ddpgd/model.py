@@ -174,7 +174,8 @@ class Model:
                 ``{"pc_type": "none", "ksp_rtol": 1e-6}`` is the paper's plain GMRES.
         """
         with parallel_work(self._online.comm):
-            return Solution(self._online.complete(), self._read(values, False), petsc_options)
+            online, point = self._online.complete(), self._read(values, False)
+            return Solution(online, online.solve(point, petsc_options), petsc_options)
 
     def sweep(self, samples: Values, *, progress: bool | None = None) -> dict[str, Array]:
         """Each output at many parameter values. Collective: the ranks share the samples.

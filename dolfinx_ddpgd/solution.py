@@ -10,7 +10,7 @@ from .base.arrays import Array
 from .base.parallel import TURN, parallel_work, together
 from .base.petsc import Options
 from .geometry.rigid import read_points
-from .phases.online import Online
+from .phases.online import Online, Result
 from .results.coupled import Coupled
 from .results.derived import FieldProbe
 from .results.extremes import Peak
@@ -157,9 +157,9 @@ class State:
 class Solution(State):
     """What ``Model.solve`` returns: the steady state."""
 
-    def __init__(self, online: Online, values: Array, options: Options | None) -> None:
-        self._result, self._options = online.solve(values, options), options and dict(options)
-        super().__init__(online, self._result.coupled)
+    def __init__(self, online: Online, result: Result, options: Options | None) -> None:
+        super().__init__(online, result.coupled)
+        self._result, self._options = result, options and dict(options)
 
     @property
     def iterations(self) -> int:
@@ -202,4 +202,4 @@ class Solution(State):
 
 def _solved_again(online: Online, values: Array, options: Options | None) -> Solution:
     with parallel_work(online.comm):
-        return Solution(online, values, options)
+        return Solution(online, online.solve(values, options), options)

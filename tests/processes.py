@@ -79,6 +79,7 @@ def on_ranks(*counts):
     """Makes a test of a function without arguments, run under mpirun with each of these counts."""
 
     def decorate(function):
+        @pytest.mark.ranks
         @pytest.mark.parametrize("ranks", counts)
         def test(ranks):
             call(function, ranks=ranks)

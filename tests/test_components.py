@@ -96,7 +96,7 @@ def check_elastic_lattice():
     model = lattice.lattice(2).train(tol=1e-6)
     values = lattice.random_values(model)
     solution, reference = model.solve(values), lattice.reference(2, values)[0]
-    assert solution.iterations <= 40
+    assert solution.iterations <= 12
     assert error(solution, reference) < 1e-6
     assert len(reference.x.array) == lattice.unknowns(2)
 

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -20,27 +21,42 @@ DEMOS = {
     "le1": {ERROR: (0, 1e-6), r"= (\S+) MPa": (0.99 * 92.7, 1.01 * 92.7)},
     "package": {ERROR: (0, 1e-5)},
     "heat_sink": {ERROR: (0, 1e-5)},
-    "elastic_lattice": {ERROR: (0, 1e-6), r"(\d+) iterations in": (1, 40)},
+    "elastic_lattice": {ERROR: (0, 1e-6), r"(\d+) iterations in": (1, 12)},
     "inverse": {r"within (\S+)% of the truth": (0, 0.5)},
     "monte_carlo": {r"median (\S+)": (1.5, 10)},
 }
+OFF = r"is off by (\S+)"
+# What today's demos print besides. Those of the first release are held to the above alone.
+TODAY = {
+    "package": {OFF: (0, 1e-5), r"(\S+) W of 40 W": (39.9996, 40.0004)},
+    "le1": {r"carries (\S+) MN/m": (32.4999, 32.5001)},
+    "elastic_lattice": {OFF: (0, 1e-6)},
+    "power_trace": {r"error (\S+) against full order": (0, 1e-3)},
+    "cut_away": {r"(\S+) W cross": (39.9, 40.1)},
+}
 
 
-def check(name, out):
-    for pattern, (low, high) in DEMOS[name].items():
+def check(name, out, released=False):
+    patterns = DEMOS.get(name, {}) | ({} if released else TODAY.get(name, {}))
+    for pattern, (low, high) in patterns.items():
         found = re.findall(pattern, out)
         assert found and all(low <= float(number) <= high for number in found), out
     assert Path(f"results/{name}.png").stat().st_size > 5000
 
 
 def test_every_demo_is_listed():
-    assert {p.stem[5:] for p in (ROOT / "demos").glob("demo_*.py")} == {*DEMOS, "first"}
+    assert {p.stem[5:] for p in (ROOT / "demos").glob("demo_*.py")} == {*DEMOS, *TODAY, "first"}
 
 
-@pytest.mark.parametrize("name", DEMOS)
+@pytest.mark.parametrize("name", DEMOS | TODAY)
 def test_demo(name, capsys, monkeypatch):
     if name == "le1":
         require_gmsh()
+    if name == "cut_away":  # VTK ends the process if it finds no OpenGL
+        demo = ROOT / "demos" / "demo_cut_away.py"
+        if shutil.which("xvfb-run"):  # Debian's VTK draws only on an X server
+            return check(name, python("-a", sys.executable, demo, python="xvfb-run"))
+        return check(name, python(demo))
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / "demos" / f"demo_{name}.py"), run_name="__main__")
     check(name, capsys.readouterr().out)

@@ -30,7 +30,7 @@ def test_demo(path):
     if name == "first":
         assert float(out.split()[-1]) < 1e-6 and Path("plate.png").exists()
     else:
-        test_demos.check(name, out)
+        test_demos.check(name, out, released=True)
 
 
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("manual/*.txt")), ids=lambda p: p.stem)

@@ -54,7 +54,7 @@ def test_the_format_names_every_attribute():
 def test_other_numbers_of_ranks(saving, loading):
     python(ROOT / "tests" / "exchange.py", "save", "files", ranks=saving)
     out = python(ROOT / "tests" / "exchange.py", "load", "files", ranks=loading)
-    assert out.count("gives what it gave") == 5 * loading
+    assert out.count("gives what it gave") == 10 * loading
 
 
 def test_a_file_needs_no_dolfinx():

@@ -1,7 +1,5 @@
 """Problems in time, against exact solutions and against DOLFINx's matrices, stepped or solved."""
 
-import functools
-import itertools
 import pickle
 import warnings
 from pathlib import Path
@@ -16,129 +14,25 @@ import scipy.linalg
 import scipy.optimize
 import scipy.signal
 import ufl
-from cases import arguments, left, right, some_values, unit_mesh
+from cases import arguments, left, right, unit_mesh
 from common import boundary, dirichlet, facets
 from dolfinx import fem, mesh
 from processes import on_ranks
+from time_cases import (
+    POWER,
+    SCALES,
+    TIMES,
+    SemiDiscrete,
+    check_plate,
+    plate,
+    trained_plate,
+    worst,
+)
 from ufl import dx, grad, inner
 
 import dolfinx_ddpgd as ddpgd
-from dolfinx_ddpgd import Max, Parameter, Reaction
+from dolfinx_ddpgd import Max, Parameter
 from dolfinx_ddpgd.cli.commands import main
-
-SCALES = (0.01, 10)
-TIMES = np.array([0, 0.01, 0.03, 0.2, 0.2, 0.21, 0.5, 2, 2, 2.01, 3, 10])
-POWER = np.array([5, 5, 9, 9, 0, 0, 0, 4, 10, 10, 1, 1.0])
-WALL = np.array([1, 1, 1, 0.5, 0.5, 0.5, 0, 0, 1, 1, 1, 0.2])
-
-
-def plate(comm=MPI.COMM_WORLD, wind=0.0, law=lambda power: power, n=16):
-    """Two materials, a heater, a wall at a given temperature, and a cooled side."""
-    V, u, v, x = arguments(unit_mesh("triangle", n, comm))
-    k, capacity, power, wall = (fem.Constant(V.mesh, 1.0) for _ in range(4))
-    cooled, held = boundary(V.mesh, right), dirichlet(V, wall, left)
-    conductivity = ufl.conditional(x[0] > 0.5, k, 0.3)
-    a = conductivity * inner(grad(u), grad(v)) * dx + 2 * u * v * cooled
-    stored = ufl.conditional(x[1] > 0.5, capacity, 1.0) * v * dx
-    return {
-        "a": a + wind * u.dx(0) * v * dx if wind else a,
-        "L": ufl.conditional(x[1] < 0.25, law(power), 0.0) * v * dx,
-        "mass": ufl.conditional(x[1] > 0.5, capacity, 1.0) * u * v * dx,
-        "bcs": [held],
-        "parameters": {
-            Parameter("k", 0.1, 2, scale="log"): k,
-            Parameter("capacity", 0.5, 3): capacity,
-            Parameter("power", 0, 10, unit="W"): power,
-            Parameter("wall", 0, 1): wall,
-        },
-        "outputs": {"stored": stored, "lost": 2 * v * cooled, "wall": Reaction(held), "top": Max()},
-    }
-
-
-class SemiDiscrete:
-    """DOLFINx's matrices of the untouched forms on one rank, and their exact solution in time."""
-
-    def __init__(self, problem, values):
-        self.problem, self.V = problem, problem["a"].arguments()[0].ufl_function_space()
-        self.set(values)
-        self.M, self.A = (
-            fem.assemble_matrix(fem.form(problem[k])).to_dense() for k in ("mass", "a")
-        )
-        self.load, self.free = fem.form(problem["L"]), np.ones(len(self.M), bool)
-        for bc in problem.get("bcs", []):
-            self.free[getattr(bc, "_cpp_object", bc).dof_indices()[0]] = False
-        self.points = self.V.tabulate_dof_coordinates()[:, : self.V.mesh.geometry.dim]
-
-    def set(self, values):
-        for parameter, constant in self.problem["parameters"].items():
-            constant.value = values[parameter.name]
-
-    def data(self, values):
-        """The load on the free rows, the stored share of the boundary values, and those."""
-        self.set(values)
-        g = np.zeros(len(self.M))
-        for bc in self.problem.get("bcs", []):
-            bc.set(g)
-        return (
-            (fem.assemble_vector(self.load).array - self.A @ g)[self.free],
-            self.M[self.free] @ g,
-            g,
-        )
-
-    def run(self, values, times, start, pieces=1):
-        """The states at the times. Loads are taken as linear on so many pieces of each step."""
-        M, A = (m[np.ix_(self.free, self.free)] for m in (self.M, self.A))
-        rates, size = A @ np.linalg.inv(M), len(M)
-
-        def at(i, t):
-            return self.data(
-                {
-                    k: x if np.ndim(x) == 0 else (1 - t) * x[i] + t * x[i + 1]
-                    for k, x in values.items()
-                }
-            )
-
-        states = [start + np.zeros(len(self.M))]
-        w = self.M[self.free] @ states[0]
-        for i, step in enumerate(np.diff(times) / pieces):
-            data = [at(i, t) for t in np.linspace(0, 1, pieces + 1)]
-            pushes = [step * (f + rates @ h) for f, h, _ in data]
-            for before, after in itertools.pairwise(pushes):
-                extended = np.eye(size + 2, k=1)  # two more states make the ramp
-                extended[:size] = np.column_stack([-step * rates, after - before, before])
-                w = scipy.linalg.expm(extended)[:size] @ np.append(w, [0, 1])
-            _, h, u = data[-1]
-            u[self.free] = np.linalg.solve(M, w - h)
-            states.append(u)
-        return np.array(states)
-
-
-def worst(history, reference, expected):
-    """Just after a jump nothing is promised, so those states are left out."""
-    after_jump = np.append(False, np.diff(history.times) == 0)
-    found = np.array([state.at(reference.points).ravel() for state in history])
-    return np.abs(found - expected)[~after_jump].max() / np.abs(expected).max()
-
-
-@functools.cache
-def trained_plate(tol=1e-6):
-    return ddpgd.decompose(**plate()).train(tol=tol, time_scales=SCALES)
-
-
-def check_plate(model, allowed, wind=0.0):
-    for values, initial in zip(some_values(model.parameters, 1), (0.0, 0.7, 0.0), strict=True):
-        reference = SemiDiscrete(plate(MPI.COMM_SELF, wind), values)
-        values |= {"power": POWER, "wall": WALL}
-        expected = reference.run(values, TIMES, initial)
-        history = model.simulate(values, TIMES, initial=initial)
-        assert worst(history, reference, expected) < allowed
-        regular = np.append(True, np.diff(TIMES) > 0)
-        size = np.abs(expected).max()
-        assert np.abs(history.outputs["top"] - expected.max(axis=1))[regular].max() < allowed * size
-        assert (
-            np.abs(history.outputs["stored"] - expected @ reference.M.sum(axis=0))[regular].max()
-            < 2 * allowed * size
-        )
 
 
 @pytest.mark.parametrize("wind", [0.0, 6.0])
@@ -150,7 +44,7 @@ def test_steps_ramps_and_pulses(cut, wind):
     model = ddpgd.load("model.h5")
     check_plate(model, 1e-5, wind)
     measured = model.validate(exact, samples=2).max_error
-    assert measured < 1e-5 and (cut or measured > 1e-9)  # regions this small keep all their dofs
+    assert 0 < measured < 1e-5
 
 
 @on_ranks(2)
@@ -160,6 +54,17 @@ def test_in_parallel():
     check_plate(exact.train(tol=1e-5, time_scales=SCALES), 1e-5, 2.0)
     with pytest.raises(ValueError, match="rank 1 has other times"):
         exact.simulate([1, 1, 1, 1], [0, 1 + MPI.COMM_WORLD.rank])
+
+
+def test_the_outputs_of_a_long_run_with_equal_steps():
+    times, rng = np.linspace(0, 5, 471), np.random.default_rng(0)
+    values = {"k": 0.4, "capacity": 2.0, "power": 10 * rng.random(471), "wall": rng.random(471)}
+    model = ddpgd.decompose(**plate(n=4)).train(tol=1e-8, time_scales=SCALES)
+    reference = SemiDiscrete(plate(MPI.COMM_SELF, n=4), values | {"power": 1.0, "wall": 1.0})
+    expected = reference.run(values, times, 0.3)
+    outputs = model.simulate(values, times, initial=0.3).outputs
+    np.testing.assert_allclose(outputs["stored"], expected @ reference.M.sum(axis=0), atol=1e-7)
+    np.testing.assert_allclose(outputs["top"], expected.max(axis=1), atol=1e-7)
 
 
 def test_a_slab_with_robin_cooling():

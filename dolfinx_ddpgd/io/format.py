@@ -58,7 +58,8 @@ def _record(kind: type, fields: str) -> Record:
 RECORDS = {
     "Structure": _record(
         Structure,
-        "parameters parts layout links whole tol timing coupling_tol extremes no_steady_state",
+        "parameters parts layout links whole tol timing coupling_tol extremes no_steady_state "
+        "truncation",
     ),
     "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
     "Links": _record(Links, "target source kind restrictions"),
@@ -128,7 +129,13 @@ def _to_version_2(manifest: Manifest) -> None:
         "Body": {"equations": None},
         "Dofs": {"frozen": []},
         "Parameter": {"unit": ""},
-        "Structure": {"timing": None, "coupling_tol": 0.0, "extremes": [], "no_steady_state": ""},
+        "Structure": {
+            "timing": None,
+            "coupling_tol": 0.0,
+            "extremes": [],
+            "no_steady_state": "",
+            "truncation": [],
+        },
         "Part": {"time_scales": []},
         "Outputs": {"constants": None, "rates": None, "extremes": [], "fields": []},
         "Coefficients": {"formulas": [], "formula_arguments": []},

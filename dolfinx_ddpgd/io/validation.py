@@ -371,6 +371,7 @@ def _structure(r: Any) -> None:
     )
     _need((served == r.widths).all(), "links")
     _need(r.coupling_tol >= 0, "coupling_tol")
+    _need(len(r.truncation) in (0, 2) and all(0 <= x <= 1 for x in r.truncation), "truncation")
     for extreme in r.extremes:
         _extreme(extreme, r.shapes, 0)
     if r.whole is not None:

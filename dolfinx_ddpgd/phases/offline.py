@@ -17,6 +17,7 @@ from ..base.parallel import (
 from ..base.petsc import MPI, free_dead_objects
 from ..base.progress import progress_bar
 from ..geometry.rigid import rigid_motions
+from ..interface.reduced.calibration import truncation_of
 from ..io import storage
 from ..io.checkpoint import Checkpoint
 from ..local.full_order import FullOrder
@@ -63,7 +64,7 @@ def train_model(untrained: Online, settings: Settings, checkpoint: Folder) -> On
 
 def _with_overlaps(untrained: Online, settings: Settings, checkpoint: Folder) -> Online:
     """Train the parts, tightening their tolerance until the coupled field meets ``tol``."""
-    structure, comm, tol = untrained.structure, untrained.comm, settings.tol
+    structure, comm, tol = replace(untrained.structure, truncation=()), untrained.comm, settings.tol
     parts = [settings.stamped(part) for part in structure.parts]
     todo = [i for i, part in enumerate(parts) if isinstance(part.solver, FullOrder)]
     # A part of a cut mesh stays at full order if training it would not pay.
@@ -91,13 +92,16 @@ def _with_overlaps(untrained: Online, settings: Settings, checkpoint: Folder) ->
             return trained
         error, point = worst_error(trained, structure)
         if error <= tol:
+            trained.structure = replace(
+                trained.structure, truncation=truncation_of(trained.reduced)
+            )
             return trained
-        if not todo or local_tol <= _TIGHTEST:
+        if local_tol <= _TIGHTEST or (not todo and not trained.reduced):
             break
         # Whole decades, so that a resumed run asks a checkpoint for the same tolerances.
         decades = math.ceil(math.log10(3 * error / tol))
         local_tol = max(local_tol / 10**decades, _TIGHTEST)
-        coupling_tol = 10 * local_tol if structure.field_names else tol
+        coupling_tol = min(10 * local_tol, tol)
     raise ConvergenceError(
         f"training did not converge: the coupled error at {structure.box.describe(point)} is about "
         f"{error:.1e}, above tol={tol:g}; raise tol, narrow the ranges if the problem is nearly "

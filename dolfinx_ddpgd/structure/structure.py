@@ -173,9 +173,11 @@ class Structure:
         whole: For a decomposed model, its one mesh.
         tol: What ``Model.train`` was asked for, or 0.
         timing: What ``Model.train`` measured, if it made this model.
-        coupling_tol: The tolerance of the coupling, if fields need a tighter one than ``tol``.
+        coupling_tol: The tolerance of the coupling, if it must be tighter than ``tol``.
         extremes: The outputs over all placements.
         no_steady_state: For a problem in time, why it has no steady state, if so.
+        truncation: What ``Model.train`` found for the ports of placed parts: the strength down
+            to which modes are kept, which is 0 if the ports stay whole, and GMRES's tolerance.
     """
 
     parameters: tuple[Parameter, ...]
@@ -188,6 +190,7 @@ class Structure:
     coupling_tol: float = 0.0
     extremes: tuple[Extreme, ...] = ()
     no_steady_state: str = ""
+    truncation: tuple[float, ...] = ()
 
     @cached_property
     def box(self) -> Box:

@@ -11,6 +11,7 @@ from ..base.arrays import Array
 from ..results.spans import Span
 from .evolution import Evolution, evolution_of
 from .inputs import Signal
+from .long_runs import LongRun
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class Trajectory(NamedTuple):
     """States p of some dynamics, with y at each, and a function that gives dy/dt."""
 
     dynamics: Dynamics
-    states: Array
+    states: Array | LongRun
     signal: Array
     slopes: Callable[[], Array]
 
@@ -97,5 +98,7 @@ class Trajectory(NamedTuple):
 
     def rates(self) -> "Trajectory":
         """The derivative in time."""
-        changes = self.signal @ self.dynamics.forcing - self.dynamics.evolution.decayed(self.states)
+        changes = self.signal @ self.dynamics.forcing - self.dynamics.evolution.decayed(
+            self.states[:]
+        )
         return self._replace(states=changes, signal=self.slopes())

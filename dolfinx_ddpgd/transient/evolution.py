@@ -4,6 +4,7 @@ h is what the boundary values add to the stored heat, so w is continuous even wh
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ import scipy.linalg
 
 from ..base.arrays import Array, grouped, largest
 from .inputs import Signal
+from .long_runs import LongRun
 
 _SKEW = 1e-10  # of a matrix's diagonal: less asymmetry is round-off
 _WELL_CONDITIONED = 1e5  # eigenvectors; advection can make them nearly parallel
 _SPURIOUS = 1e-4  # share of the response below which a growing mode is the projection's own
+_LONG, _FEW_INPUTS = 400, 16  # steps from which, and inputs up to which, a LongRun pays
 _FEW_STEPS = 8  # distinct lengths up to which each gets a matrix product of its own
 
 
@@ -39,13 +42,24 @@ class Evolution(NamedTuple):
         """``rates`` applied to each row."""
         return states * self.rates if self.rates.ndim == 1 else states @ self.rates.T
 
-    def run(self, start: Array, forcing: Array, signal: Signal) -> Array:
+    def run(self, start: Array, forcing: Array, signal: Signal) -> Array | LongRun:
         """The state at the signal's times, if ``dp/dt = signal @ forcing - rates p``."""
-        advance = _modal_steps if self.rates.ndim == 1 else _dense_steps
-        states = (
-            start[None] if not len(signal.steps) else advance(self.rates, start, forcing, signal)
+        count, modal = len(signal.steps), self.rates.ndim == 1
+        if not count:
+            return start[None][signal.shown]
+        states = partial(
+            _modal_steps if modal else _dense_steps, self.rates, start, forcing, signal
         )
-        return states if len(states) == len(signal.shown) else states[signal.shown]
+        if len(signal.shown) != 1 + count:
+            return states()[signal.shown]
+        lengths, inputs = _lengths(signal.steps)[0], signal.powers.reshape(count, -1)
+        few = len(lengths) == 1 and 0 < inputs.shape[1] <= _FEW_INPUTS
+        if not (modal and few and count >= _LONG and len(start)):
+            return states()
+        exponents = -lengths[:, None] * self.rates
+        weights = lengths[0] * _integrals(exponents, signal.powers.shape[1])[0]
+        gains = (weights[:, None] * forcing).reshape(inputs.shape[1], -1)
+        return LongRun(start, np.exp(exponents[0]), inputs, gains, states)
 
 
 def evolution_of(

@@ -7,6 +7,7 @@ itself, against a much finer truncation.
 from collections.abc import Iterator
 
 import numpy as np
+import threadpoolctl
 
 from ...base.arrays import Array, largest
 from ...base.errors import ConvergenceError
@@ -20,7 +21,6 @@ from .solver import ReducedSolver
 from .traces import WholeTraces
 
 _SHARE = 0.25  # of tol, for the truncation and for GMRES each
-_TRIALS = 5  # points of the box, corners first
 _FINEST = 1e-13  # of truncations and of GMRES
 _WORTHWHILE = 0.6  # share of the interface dofs above which reducing them does not pay
 _WIDEST = 3000  # interface dofs of a part above which finding the modes would take minutes
@@ -28,9 +28,21 @@ _WIDEST = 3000  # interface dofs of a part above which finding the modes would t
 
 def reduced_solver(distribution: Distribution) -> ReducedSolver | None:
     """The solver with reduced ports; None if the structure keeps its unit traces. Collective."""
-    structure, comm = distribution.structure, distribution.comm
-    if not _is_reducible(structure):
+    structure = distribution.structure
+    if not _is_reducible(structure) or structure.truncation[:1] == (0.0,):
         return None
+    # The work is thousands of small factorisations, which threads slow down on a busy machine.
+    with threadpoolctl.threadpool_limits(1):
+        return _calibrated(distribution)
+
+
+def truncation_of(solver: ReducedSolver | None) -> tuple[float, float]:
+    """What a structure keeps, so that the trials need not be repeated when it is loaded."""
+    return (float(solver.projection.reduction.threshold), solver.rtol) if solver else (0.0, 0.0)
+
+
+def _calibrated(distribution: Distribution) -> ReducedSolver | None:
+    structure, comm = distribution.structure, distribution.comm
     of_parts = min(part.report.tol for part in structure.parts if part.report)
     tol = structure.coupling_tol or structure.tol or of_parts
     with together(comm):
@@ -43,6 +55,9 @@ def reduced_solver(distribution: Distribution) -> ReducedSolver | None:
     def truncated(threshold: float) -> ReducedSolver:
         return ReducedSolver(Projection(distribution, reduction.truncated(threshold), maps), tight)
 
+    if structure.truncation:
+        threshold, rtol = structure.truncation
+        return ReducedSolver(truncated(threshold).projection, rtol)
     if not coupled_dofs:
         return truncated(1.0)
     threshold = min(10 * allowed, 1e-3)
@@ -79,16 +94,17 @@ class _Reference:
     """The interface values that a fine solver gives at the trial points."""
 
     def __init__(self, solver: ReducedSolver) -> None:
-        found = [(p, _traces(solver, p, solver.rtol)) for p in solver.structure.trials[:_TRIALS]]
+        found = [(p, _traces(solver, p, solver.rtol)) for p in solver.structure.trials]
         # Where it fails, the caller's own values may fare better, and will be reported if not.
         self._known = [(point, traces) for point, traces in found if traces is not None]
 
     def agrees(self, solver: ReducedSolver, rtol: float, allowed: float) -> bool:
         """Whether another solver has at most this relative error."""
-        for point, exact in self._known:
+        for i, (point, exact) in enumerate(self._known):
             traces = _traces(solver, point, rtol)
             close = traces is not None and largest(traces - exact) <= allowed * largest(exact)
             if not solver.comm.bcast(close):
+                self._known.insert(0, self._known.pop(i))  # the next solver may well fail there too
                 return False
         return bool(self._known)
 

@@ -63,12 +63,14 @@ class PortReduction:
         pairs: Each kind of pair, with its rigid motions as its modes.
         ports: For each role.
         far: For each kind of pair, a factor of F's range, in the amplitudes of its two ports.
+        threshold: The strength down to which modes are kept.
     """
 
     classes: list[Surroundings]
     pairs: list[Pair]
     ports: list[Port]
     far: list[Array]
+    threshold: float = 0.0
 
     def truncated(self, threshold: float) -> "PortReduction":
         """Without the modes that are weaker than ``threshold``."""
@@ -78,7 +80,7 @@ class PortReduction:
             for p, k in zip(self.ports, kept, strict=True)
         ]
         far = [f[np.concatenate(kept[2 * kind : 2 * kind + 2])] for kind, f in enumerate(self.far)]
-        return PortReduction(self.classes, self.pairs, ports, far)
+        return PortReduction(self.classes, self.pairs, ports, far, threshold)
 
     def test(self, kind: int) -> Array:
         """Takes a pair's interface values to the amplitudes of its two ports."""

@@ -70,9 +70,9 @@ class Enrichment:
 
     def by_corrections(self) -> bool:
         """Add residuals, preconditioned at the centre of the box. False if that is too slow."""
-        passed = 0
+        passed, most = 0, self.space.counts.sum() + _CORRECTIONS
         while passed < 2 * _PASSES:
-            if self.space.counts.sum() > _CORRECTIONS or len(self._tried) > 2 * _CORRECTIONS:
+            if self.space.counts.sum() > most or len(self._tried) > 2 * _CORRECTIONS:
                 return False
             points = self._choose(
                 2 * _BATCH, again=True, seconds=_BATCH * self._solves.substitution

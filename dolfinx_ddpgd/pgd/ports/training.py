@@ -170,7 +170,7 @@ class _Spaces:
             solves.turn_to(cases)
             corrected = False
             if solves.from_centre:
-                # At a frequency the corrections overstate the error, which then bounds that in time.
+                # At a frequency the corrections overstate the error, and that in time is less.
                 goal = (_RICH_HARMONIC if cases.harmonic else _RICH) * tol
                 corrected = Enrichment(
                     self._growing, solves, tol, goal, self._bar, self._keep
