@@ -7,7 +7,7 @@ import shlex
 from pathlib import Path
 
 import pytest
-from processes import ROOT
+from processes import ROOT, python
 
 import dolfinx_ddpgd as ddpgd
 from dolfinx_ddpgd.cli.commands import main
@@ -52,7 +52,7 @@ def test_the_interface_page_is_complete():
     text = (DOCS / "interface.md").read_text()
     for name in ddpgd.__all__:
         assert f"`{name}" in text
-    for kind in (ddpgd.Subdomain, ddpgd.Surrogate, ddpgd.Model, ddpgd.Solution):
+    for kind in (ddpgd.Subdomain, ddpgd.Surrogate, ddpgd.Model, ddpgd.Solution, ddpgd.History):
         for name, member in inspect.getmembers(kind):
             if not name.startswith("_"):
                 assert re.search(rf"\.{name}\b", text), name
@@ -63,8 +63,15 @@ def test_the_interface_page_is_complete():
 
 def test_the_functions_and_records_that_are_named_exist():
     names = re.findall(
-        r"`((?:fem|separated|local|pgd|structure|interface|results|phases)\.[\w.]+)`",
+        r"`((?:fem|separated|local|pgd|structure|interface|results|transient|phases)\.[\w.]+)`",
         (DOCS / "method.md").read_text(),
     )
     assert names and all(callable(pkgutil.resolve_name(f"dolfinx_ddpgd.{name}")) for name in names)
     assert all(f"`{record}`" in (DOCS / "file-format.md").read_text() for record in RECORDS)
+
+
+def test_the_reference_builds_without_a_warning():
+    pytest.importorskip("pdoc")
+    python(ROOT / "scripts" / "reference.py")
+    page = Path("results/reference/dolfinx_ddpgd.html").read_text()
+    assert all(f'id="{name}"' in page for name in ddpgd.__all__)
