@@ -12,12 +12,15 @@ from measure import Monolithic, draw, duration, median_time, table, timed
 import dolfinx_ddpgd as ddpgd
 
 RNG = np.random.default_rng(0)
-STEPPED = 150  # steps that are taken; the baseline's time is scaled from them
+STEPPED = 60  # steps that are taken; the baseline's time is scaled from them
 
 
-def stepping(a, mass, L, bcs, output, step):
+def stepping(a, mass, L, bcs, output, step, package="mumps"):
     """The seconds of backward Euler for all of TIMES, for a load that is a number times L."""
     baseline = Monolithic(step * a + mass, L, bcs)
+    baseline.ksp.getPC().setFactorSolverType(package)
+    if package == "petsc":
+        baseline.ksp.getPC().setFactorOrdering("nd")
     baseline.solve()
     factorising = baseline.solve()
     M, load = petsc.assemble_matrix(fem.form(mass), bcs=bcs), baseline.assemble()
@@ -84,16 +87,13 @@ def lattice(n):
     a, L, bcs, set_conductivities = thermal.whole_problem(n)
     set_conductivities([runs[0][f"k{i + 1}"] for i in range(n * n)])
     v, u = a.arguments()
-    stepped = stepping(a, u * v * ufl.dx, L, bcs, L, 0.1)
-    each = duration(seconds / n**2)
-    return [
-        f"{n} x {n}",
-        duration(stepped),
-        f"{duration(seconds)} ({stepped / seconds:.0f}x)",
-        each,
-    ]
+    mass = u * v * ufl.dx
+    stepped = [stepping(a, mass, L, bcs, L, 0.1, package) for package in ("mumps", "petsc")]
+    baselines = [f"{duration(each)} ({each / seconds:.0f}x)" for each in stepped]
+    return [f"{n} x {n}", duration(seconds), duration(seconds / n**2), *baselines]
 
 
 def lattices():
-    header = ["Lattice", "Stepping", "`simulate` and its output", "For each placement"]
+    header = ["Lattice", "`simulate` and its output", "For each placement"]
+    header += ["Stepping with MUMPS", "With PETSc's Cholesky"]
     return table("Lattices under that trace, tol=1e-5", header, list(map(lattice, (6, 12, 24))))

@@ -36,8 +36,8 @@ def decompose(
 ) -> Model:
     """Cut one problem ``a(u, v) = L(v)`` into an untrained model. Collective on its mesh.
 
-    Without ``parts``, or with ``overlap=0``, training gives regions that meet at reduced ports:
-    the fast way for one mesh. Otherwise the parts overlap, as in the paper, and can be saved
+    By default, and with ``overlap=0``, training gives regions that meet at reduced ports: the
+    fast way for one mesh. Otherwise the parts overlap, as in the paper, and can be saved
     and placed one by one.
 
     Args:

@@ -20,6 +20,19 @@ import dolfinx_ddpgd as ddpgd
 POINTS = [[0.31, 0.07], [0.77, 0.21]]
 
 
+def wide_rod():
+    """Its parameter acts far from its interfaces, so its modes have a low rank."""
+    import ufl
+    from models import rod_arguments
+
+    given = rod_arguments(cells=(5, 16))
+    (v, u), (k,) = given["a"].arguments(), given["parameters"].values()
+    middle = abs(ufl.SpatialCoordinate(u.ufl_function_space().mesh)[0] - 0.5) < 0.1
+    return given | {
+        "a": ufl.conditional(middle, k, 1) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    }
+
+
 def examples():
     """Between them they hold every record of the format."""
     from unittest.mock import patch
@@ -42,7 +55,7 @@ def examples():
         outputs={"top": ddpgd.Max()},
     )
     with patch.object(training, "_LARGE", 0):  # the size from which modes are stored compactly
-        compact = chain(rod(cells=(5, 12))).train(tol=1e-3)
+        compact = chain(ddpgd.Subdomain(**wide_rod())).train(tol=1e-3)
     in_time = {"tol": 1e-4, "time_scales": (0.1, 1)}
 
     part = rod(cells=(5, 1), points=10)

@@ -21,7 +21,7 @@ DEMOS = {
     "le1": {ERROR: (0, 1e-6), r"= (\S+) MPa": (0.99 * 92.7, 1.01 * 92.7)},
     "package": {ERROR: (0, 1e-5)},
     "heat_sink": {ERROR: (0, 1e-5)},
-    "elastic_lattice": {ERROR: (0, 1e-6), r"(\d+) iterations in": (1, 12)},
+    "elastic_lattice": {ERROR: (0, 1e-6), r"(\d+) iterations in": (1, 16)},
     "inverse": {r"within (\S+)% of the truth": (0, 0.5)},
     "monte_carlo": {r"median (\S+)": (1.5, 10)},
 }

@@ -45,6 +45,9 @@ def test_code(page):
 def test_links(page):
     targets = re.findall(r'(?:\]\(|src=")(?!https:)([^)"#]+)', page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([\w./-]+\.md)#([\w-]+)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
     assert page == README or f"docs/{page.name}" in README.read_text()
 
 

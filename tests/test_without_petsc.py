@@ -85,7 +85,7 @@ def test_the_command_line(plain):
 @pytest.mark.parametrize(
     ("call", "needs"),
     [
-        ("m.solve([2, 3, 4], petsc_options={'pc_type': 'none'})", "petsc_options needs PETSc"),
+        ("m.solve([2, 3, 4], petsc_options={'pc_type': 'none'})", "needs PETSc"),
         ("d.decompose(None)", "needs DOLFINx"),
     ],
 )

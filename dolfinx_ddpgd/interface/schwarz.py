@@ -131,7 +131,10 @@ class InterfaceSystem:
     responses: list[Response]
 
     def residual(self, traces: Array | None) -> Array:
-        """What the neighbours' fields give each interface dof, less what it has."""
+        """What the neighbours' fields give each interface dof, less what it has.
+
+        Without ``traces`` this is ``R d``, the right-hand side of the interface system.
+        """
         given = self.operator.restricted_fields(self.responses, traces)
         return given if traces is None else given + self.operator.fixed - traces
 

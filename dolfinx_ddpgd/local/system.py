@@ -154,7 +154,7 @@ class SeparatedSystem:
 
     @cached_property
     def interior(self) -> SeparatedMatrix:
-        """``A(mu)``."""
+        """``A(mu)``, the block ``A_II`` of the free dofs."""
         if not self.shape[1]:
             entries = self.operator.vectors
             return SeparatedMatrix(self.indptr, self.indices, self.shape[0], entries, self.comm)
@@ -162,7 +162,7 @@ class SeparatedSystem:
 
     @cached_property
     def boundary(self) -> SeparatedMatrix:
-        """``B(mu)``."""
+        """``B(mu) = -A_IG(mu)``, whose column j is the load of a unit trace at interface dof j."""
         return self._columns(slice(self.shape[0], None), -1.0)
 
     @property

@@ -51,6 +51,7 @@ class ByTraces(Coupled):
     traces: Callable[[Array], Array]
 
     def evaluate(self, functionals: Functionals, members: Array, out: Array) -> None:
+        """Functionals of the local solutions ``u = H Lambda + d``, boundary values included."""
         state = functionals.solver.state(self.structure.local_values(self.values, members))
         functionals.view.bind(state).evaluate(self.traces(members), out)
 

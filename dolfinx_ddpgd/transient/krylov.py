@@ -147,7 +147,7 @@ class _Growth:
             scipy.sparse.vstack([assembled.load.vectors, -(operator @ boundary).T])
         )
         self._inertia = Sparse(scipy.sparse.vstack([no_inertia, -(self._all_mass @ boundary).T]))
-        self._factorisation = _shifted(*self._matrices, time_scales)
+        self._factorisation = _shifted(*self._matrices, time_scales, assembled.planar)
         stiffness = np.abs(
             self._matrices[1].diagonal() + self._matrices[0].diagonal() / time_scales[1]
         )
@@ -187,16 +187,20 @@ class _Growth:
                     f"the response in time did not converge to {tol:g} with {self._size} vectors; "
                     "check that the problem is stable, and that the times are not needlessly fine"
                 )
-        return self._dynamics(state, self._room[: self._size] / self._roots), self._tested(
-            self._all_mass @ state
-        )
+        stored, vectors = self._tested(self._all_mass @ state), self._room[: self._size]
+        dynamics = self._dynamics(state, vectors)
+        vectors /= self._roots  # in place, and last: the projections above read the same array
+        return dynamics, stored
 
     def _solve(self, shift: float, rhs: Array) -> Array:
         rhs = rhs[peaks(rhs) > 0] if shift else rhs
         if not rhs.size:
             return rhs
         try:
-            self._factorisation.update(np.array([shift, 1.0]), check=not shift)
+            # A steady matrix may be singular, and a planar one is factorised without pivoting.
+            self._factorisation.update(
+                np.array([shift, 1.0]), check=self._assembled.planar or not shift
+            )
         except SingularError:
             raise Unstable from None
         return self._factorisation.solve_many(rhs)
@@ -286,7 +290,9 @@ class _Growth:
         return worst
 
 
-def _shifted(mass: Sparse, operator: Sparse, time_scales: tuple[float, float]) -> Factorisation:
+def _shifted(
+    mass: Sparse, operator: Sparse, time_scales: tuple[float, float], planar: bool
+) -> Factorisation:
     """For ``theta[0] M + theta[1] A``."""
     pattern, entries = on_one_pattern([mass, operator])
     size, shift = (
@@ -298,4 +304,5 @@ def _shifted(mass: Sparse, operator: Sparse, time_scales: tuple[float, float]) -
         "the problem in time", (shift,), np.arange(size), np.zeros(0, np.int64), nothing, 0.0, ""
     )
     terms = Separated(Coefficients.of(1, [(Factor(0),), ()], np.eye(2)), Sparse(entries))
-    return Factorisation(SeparatedSystem(dofs, pattern.indptr, pattern.indices, terms, nothing))
+    system = SeparatedSystem(dofs, pattern.indptr, pattern.indices, terms, nothing)
+    return Factorisation(system, planar=planar)

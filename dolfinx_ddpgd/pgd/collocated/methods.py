@@ -111,8 +111,10 @@ def train_collocated(
     grids = [collocation_grid(p) for p in system.dofs.parameters]
     size = method.size if isinstance(method, Clustered) else 1
     active = np.linspace(*method.bounds, method.points) if isinstance(method, Clustered) else None
+    # For Nodal a cluster is one dof, so its problem is that of a unit trace.
     clusters = [dofs[i : i + size] for dofs in interfaces for i in range(0, len(dofs), size)]
-    problems = [np.zeros(0, np.int64)] * bool(len(system.load)) + clusters
+    data_problem = np.zeros(0, np.int64)  # no interface dof is active
+    problems = [data_problem, *clusters] if len(system.load) else clusters
     bar.reset(len(problems))
     solved = []
     with together(comm):
@@ -196,7 +198,7 @@ def _right_hand_side(
     cluster: Array,
     active: Array | None,
 ) -> Tensor:
-    """The data for an empty cluster, else ``sum_q Lambda_q B(mu) e_q`` over the cluster's dofs.
+    """The data for an empty cluster, else ``sum_j Lambda_j B(mu) e_j`` over the cluster's dofs.
 
     Without a grid of ``active`` values, Lambda is 1.
     """
@@ -209,7 +211,7 @@ def _right_hand_side(
     product, node = np.nonzero(space.any(axis=2))
     factors = [table[product] for table in operator]
     if active is not None:
-        factors += [np.where(node[:, None] == q, active, 1.0) for q in range(len(cluster))]
+        factors += [np.where(node[:, None] == j, active, 1.0) for j in range(len(cluster))]
     return Tensor(space[product, node], factors)
 
 
