@@ -143,7 +143,6 @@ def export(
         matrices = separated_matrices(
             forms.a, forms.mass, separator, problem.entity_maps, by_rows, cleanup
         )
-        cleanup.close()
         operator, mass = matrices.operator, matrices.mass
         vectors = VectorAssembler(numbering, problem.entity_maps, matrices.stiffness)
         load = separator.form(forms.L, vectors, "the load")
