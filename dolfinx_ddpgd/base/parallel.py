@@ -106,6 +106,14 @@ def lasting(comm: Comm) -> Comm:
     return _DUPLICATES[-1]
 
 
+def one_thread() -> AbstractContextManager[Any]:
+    """For many small factorisations, which threads slow down tenfold on a busy machine."""
+    return _thread_pools().limit(limits=1)
+
+
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+
+
 @functools.cache
 def _limit_threads() -> None:
     chosen = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

@@ -103,12 +103,14 @@ def signal_of(
     coefficient: Coefficient, box: Box, times: Array, values: Array, tol: float
 ) -> Signal:
     """The functions along inputs that are linear between the times, to ``tol``."""
-    known, steps = coefficient.at(values), np.diff(times)
-    linear = np.stack([known[:-1], np.diff(known, axis=0)], axis=1)
-    strides = (np.abs(np.diff(values, axis=0)) / (box.high - box.low)).max(axis=1, initial=0.0) * (
-        steps > 0
-    )
-    if not strides.any() or _is_affine(coefficient, values):
+    steps, columns = np.diff(times), np.ascontiguousarray(values.T)
+    low, high = columns.min(axis=1), columns.max(axis=1)
+    affine = _is_affine(coefficient, low, high)
+    known = _interpolated(coefficient, values, low, high) if affine else coefficient.at(values)
+    moves = np.abs(np.diff(columns)) / (box.high - box.low)[:, None]
+    strides = moves.max(axis=0, initial=0.0) * (steps > 0)
+    if affine or not strides.any():
+        linear = np.stack([known[:-1], np.diff(known, axis=0)], axis=1)
         return Signal(steps, linear, np.arange(len(times)), known)
 
     # Pieces are kept as the interval that they lie in, and their two fractions of it.
@@ -147,9 +149,19 @@ def signal_of(
     )
 
 
-def _is_affine(coefficient: Coefficient, values: Array) -> bool:
+def _interpolated(coefficient: Coefficient, values: Array, low: Array, high: Array) -> Array:
+    """Affine functions at many rows, from one corner of the inputs' box and its neighbours."""
+    varying = np.flatnonzero(high > low)
+    corners = np.tile(low, (1 + len(varying), 1))
+    corners[1 + np.arange(len(varying)), varying] = high[varying]
+    at_corners = coefficient.at(corners)
+    shares = (values[:, varying] - low[varying]) / (high - low)[varying]
+    return at_corners[0] + shares @ (at_corners[1:] - at_corners[0])
+
+
+def _is_affine(coefficient: Coefficient, low: Array, high: Array) -> bool:
     """Whether the functions are so in the box that the inputs span."""
-    rng, low, high = np.random.default_rng(0), values.min(axis=0), values.max(axis=0)
+    rng = np.random.default_rng(0)
     first, second = rng.uniform(low, high, (2, 64, len(low)))
     first[0], second[0], share = low, high, rng.random((64, 1))
     ends = coefficient.at(first), coefficient.at(second)

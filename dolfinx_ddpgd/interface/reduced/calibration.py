@@ -7,11 +7,10 @@ itself, against a much finer truncation.
 from collections.abc import Iterator
 
 import numpy as np
-import threadpoolctl
 
 from ...base.arrays import Array, largest
 from ...base.errors import ConvergenceError
-from ...base.parallel import broadcast, together
+from ...base.parallel import broadcast, one_thread, together
 from ...pgd.block.modes import BlockModes
 from ...structure.structure import Structure
 from ..distribution import Distribution
@@ -31,8 +30,7 @@ def reduced_solver(distribution: Distribution) -> ReducedSolver | None:
     structure = distribution.structure
     if not _is_reducible(structure) or structure.truncation[:1] == (0.0,):
         return None
-    # The work is thousands of small factorisations, which threads slow down on a busy machine.
-    with threadpoolctl.threadpool_limits(1):
+    with one_thread():
         return _calibrated(distribution)
 
 

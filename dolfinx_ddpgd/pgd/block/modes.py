@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, Sparse, join
+from ...base.parallel import one_thread
 from ...local.protocol import Response
 from ...local.responses import Affine, Factored, Stacked, Summed, Unfolded
 from ...local.system import Dofs
@@ -200,6 +201,7 @@ class _OfCompact(Affine):
 
 def _truncated(matrix: Array, negligible: float) -> tuple[Array, Array]:
     """``left @ right``: the SVD without the terms whose max norm, as operators, is negligible."""
-    left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
+    with one_thread():
+        left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
     kept = sizes * np.abs(left).max(axis=0, initial=0.0) * np.abs(right).sum(axis=1) > negligible
     return left[:, kept] * sizes[kept], right[kept]
