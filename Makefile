@@ -27,4 +27,4 @@ bench:  # against a monolithic solve and pyMOR
 	@scripts/python bench benchmarks/bench.py $(ARGS)
 
 image-test:  # the tests on the second stack, inside the image
-	@docker/test-image
+	@docker/test-image $(ARGS)

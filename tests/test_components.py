@@ -174,4 +174,4 @@ def test_many_parameters_in_one_part():
         [part.place(fixed={"left": 0}), part.place(translate=(0.8, 0), fixed={"right": 1})]
     )
     assert exact.train(tol=1e-6).validate(exact).max_error < 1e-6
-    assert exact.train(method=ddpgd.Nodal()).validate(exact).max_error < 1e-2
+    assert exact.train(method=ddpgd.Nodal()).validate(exact).max_error < 4e-3

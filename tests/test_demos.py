@@ -23,7 +23,7 @@ DEMOS = {
     "heat_sink": {ERROR: (0, 1e-5)},
     "elastic_lattice": {ERROR: (0, 1e-6), r"(\d+) iterations in": (1, 16)},
     "inverse": {r"within (\S+)% of the truth": (0, 0.5)},
-    "monte_carlo": {r"median (\S+)": (1.5, 10)},
+    "monte_carlo": {r"median (\S+)": (4.1085, 4.1095)},
 }
 OFF = r"is off by (\S+)"
 # What today's demos print besides. Those of the first release are held to the above alone.
@@ -81,6 +81,7 @@ def test_the_papers_comparison_on_coarse_grids(title):
         for mu, published in ((3, 9.07e-3), (30, 3.27e-3)):
             assert [e for _, e in case.online[mu].values()] == pytest.approx([published] * 5, 0.01)
     else:
-        assert all(wrong < 1e-2 for _, wrong in case.online.values())
+        assert all(wrong < 2e-3 for _, wrong in case.online.values())
+        assert case.online["Nodal"][1] < 6e-4
         assert case.online[paper.BLOCK][1] < 1e-6
     assert "| Monolithic |" in case.text and Path(f"results/paper-{title.lower()}.png").exists()

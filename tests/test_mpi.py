@@ -89,7 +89,7 @@ def test_ranks_without_cells_rows_or_problems():
         found, expected = shared.solve([2, 7]), alone.solve([2, 7])
         assert found.outputs == pytest.approx(expected.outputs, rel=1e-6)
         assert found.gradient("r0.middle") == pytest.approx(expected.gradient("r0.middle"), 1e-4)
-        assert found.error_estimate() < 1e-2
+        assert found.error_estimate() < 2e-4
         assert shared.sweep([[2, 7]])["r1.middle"] == pytest.approx([expected.outputs["r1.middle"]])
         assert len({str(o) for o in WORLD.allgather(found.outputs)}) == 1
 

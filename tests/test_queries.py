@@ -18,7 +18,7 @@ def demo(name):
     if name in MODULES:
         return untrained(name), MODULES[name].reference
     if name == "elastic_lattice":
-        return demo_elastic_lattice.lattice(2), lambda v: demo_elastic_lattice.reference(2, v)
+        return demo_elastic_lattice.lattice(2), lambda v: demo_elastic_lattice.reference(2, v)[0]
     problem = getattr(cases, name)()
     return ddpgd.decompose(**problem), lambda values: cases.solved_by_dolfinx(problem, values)
 
@@ -33,7 +33,7 @@ def test_the_estimate_is_within_a_factor_of_ten(name):
         monolithic = reference(values)
         for tol, model in models.items():
             solution = model.solve(values)
-            true, estimate = error(solution, monolithic), solution.error_estimate()
+            true, estimate = error(solution, monolithic), solution.error_estimate(field="u")
             assert true < 2 * tol
             assert max(true, estimate) < 1e-10 or 0.1 < estimate / true < 10, (tol, values)
 

@@ -167,7 +167,8 @@ def caption(ax: Any, parameters: Sequence[Parameter], values: Array) -> None:
         words = [
             f"{p.name} = {x:.4g} {p.unit}".strip() for p, x in zip(parameters, values, strict=True)
         ]
-        ax.set_title(", ".join(words), fontsize=9, parse_math=False)
+        lines = [", ".join(words[i : i + 2]) for i in range(0, len(words), 2)]  # axes may be narrow
+        ax.set_title("\n".join(lines), fontsize=9, parse_math=False)
 
 
 def curves(times: Array, inputs: dict[str, Array], outputs: dict[str, Array]) -> Any:
