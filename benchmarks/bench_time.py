@@ -12,7 +12,7 @@ from measure import Monolithic, draw, duration, median_time, table, timed
 import dolfinx_ddpgd as ddpgd
 
 RNG = np.random.default_rng(0)
-STEPPED = 60  # steps that are taken; the baseline's time is scaled from them
+STEPPED = 30  # steps that are taken; the baseline's time is scaled from them
 
 
 def stepping(a, mass, L, bcs, output, step, package="mumps"):
@@ -96,4 +96,4 @@ def lattice(n):
 def lattices():
     header = ["Lattice", "`simulate` and its output", "For each placement"]
     header += ["Stepping with MUMPS", "With PETSc's Cholesky"]
-    return table("Lattices under that trace, tol=1e-5", header, list(map(lattice, (6, 12, 24))))
+    return table("Lattices under that trace, tol=1e-5", header, list(map(lattice, (6, 12, 18))))

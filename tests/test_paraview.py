@@ -21,6 +21,8 @@ FORMATS = pytest.mark.parametrize("name", ["u.vtu", "run 12:30.xdmf"])
 
 def read_back(solution, name):
     solution.write(name)
+    if name.endswith("xdmf") and not hasattr(vtk, "vtkXdmfReader"):
+        pytest.skip("Debian's VTK is built without the XDMF reader")
     reader = vtk.vtkXMLUnstructuredGridReader() if name.endswith("vtu") else vtk.vtkXdmfReader()
     reader.SetFileName(name)
     reader.Update()

@@ -8,7 +8,7 @@ from ..base.arrays import Array, Sparse
 from ..base.parallel import Comm, summed_sparse
 from ..base.petsc import MPI
 
-_DENSE_ENTRIES = 20_000_000  # at most so many are kept a second time, as a dense array
+_DENSE_ENTRIES = 6_000_000  # at most so many are kept a second time, as a dense array
 
 
 class SeparatedMatrix:

@@ -12,7 +12,7 @@ import numpy as np
 from ...base.arrays import Array, by_real_map, distinct_rows, grouped, real_rows
 from ...base.errors import ConvergenceError
 from ...base.parallel import concatenated, summed
-from ...base.petsc import HAS_MUMPS, Options, options_for
+from ...base.petsc import HAS_MUMPS, Options, free_dead_objects, options_for
 from ...base.spread import Halo, agreed
 from ...local import costs
 from ...local.direct import PREFIX, Effort
@@ -80,6 +80,9 @@ class _Solver:
             self._multigrid = Multigrid(self.system, self.motions, block)
         self._multigrid.update(theta)
         return self._multigrid
+
+    def free_multigrid(self) -> None:
+        self._multigrid = None
 
     def on_block(self, theta: Array, dofs: Array) -> "_Solver":
         """That of the rows and columns ``dofs`` of one matrix."""
@@ -278,6 +281,11 @@ class FullOrderSolves:
         if not solver.seconds:
             solver.factorised(1.001 * self.theta, self._centre)
         return min(solver.seconds)
+
+    def free_multigrid(self) -> None:
+        """Make room for the trained model. A later solve builds the coarse grids again."""
+        self._solver.free_multigrid()
+        free_dead_objects(self.system.comm)
 
     def _rtol(self, rtol: float) -> float | None:
         return rtol if self.multigrid else None

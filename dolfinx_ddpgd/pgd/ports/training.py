@@ -110,6 +110,8 @@ def train_ports(
     aim = budget if problem.field_error is None else max(budget / 10, min(budget, _TIGHTEST))
     while True:
         space = spaces.grown(stages, aim)
+        monolithic_seconds = solves.time_one_solve()
+        solves.free_multigrid()
         modes = compress(space, every, _COMPRESSED * aim)
         modes = with_mass_apart(modes, dofs) if problem.shifted else modes
         modes = replace(modes, with_spares=modes.with_spares.with_few_load_terms())
@@ -133,7 +135,7 @@ def train_ports(
         tol=tol,
         seconds=time.perf_counter() - started,
     )
-    return Trained(modes, *agreed(comm, (report, solves.time_one_solve())))
+    return Trained(modes, *agreed(comm, (report, monolithic_seconds)))
 
 
 def _shared_out(system: SeparatedSystem, comm: Comm, components: int) -> SeparatedSystem:
