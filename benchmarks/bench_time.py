@@ -96,4 +96,4 @@ def lattice(n):
 def lattices():
     header = ["Lattice", "`simulate` and its output", "For each placement"]
     header += ["Stepping with MUMPS", "With PETSc's Cholesky"]
-    return table("Lattices under that trace, tol=1e-5", header, list(map(lattice, (6, 12, 18))))
+    return table("Lattices under that trace, tol=1e-5", header, list(map(lattice, (6, 12, 24))))

@@ -51,8 +51,6 @@ class Factorisation:
         options: For the KSP, which is a direct solver unless they say otherwise.
         many: Whether it will mostly solve for many right-hand sides at once.
         watchful: Whether to refuse a symmetric matrix whose inertia differs from the last one's.
-        planar: Whether the mesh is 2D, and single substitutions will take most of the time. PETSc's
-            own are then several times faster than those of MUMPS.
     """
 
     def __init__(
@@ -61,7 +59,6 @@ class Factorisation:
         options: Options | None = None,
         many: bool = False,
         watchful: bool = False,
-        planar: bool = False,
     ) -> None:
         self.system, self.matrix = system, system.own_rows.zero()
         self._options = options_for(PREFIX, options)
@@ -69,7 +66,7 @@ class Factorisation:
         self._watchful = watchful
         self._negative: int | None = None
         self._known = np.random.default_rng(0).uniform(0.5, 1.5, system.shape[0])
-        self._pivoting = mumps_is_free() and not planar and (many or self.matrix.nnz > _SMALL)
+        self._pivoting = mumps_is_free() and (many or self.matrix.nnz > _SMALL)
         if system.spread is not None:
             self._pivoting = HAS_MUMPS
         self._pivoting |= not HAS_PETSC

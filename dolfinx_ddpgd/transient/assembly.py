@@ -30,12 +30,10 @@ class Assembled:
         load: On those rows.
         boundary: The boundary values, on all dofs.
         uniform: The field that is 1 in each of the model's components.
-        planar: Whether the model is 2D at most.
         constant: The parameters that change the operator or the mass.
     """
 
     def __init__(self, structure: Structure) -> None:
-        self.planar = structure.dim <= 2
         self._structure, whole = structure, structure.whole
         found = [whole.equations] if whole else [part.body.equations for part in structure.parts]
         self._equations = [equations for equations in found if equations is not None]

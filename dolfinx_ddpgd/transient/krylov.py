@@ -147,7 +147,7 @@ class _Growth:
             scipy.sparse.vstack([assembled.load.vectors, -(operator @ boundary).T])
         )
         self._inertia = Sparse(scipy.sparse.vstack([no_inertia, -(self._all_mass @ boundary).T]))
-        self._factorisation = _shifted(*self._matrices, time_scales, assembled.planar)
+        self._factorisation = _shifted(*self._matrices, time_scales)
         stiffness = np.abs(
             self._matrices[1].diagonal() + self._matrices[0].diagonal() / time_scales[1]
         )
@@ -197,10 +197,7 @@ class _Growth:
         if not rhs.size:
             return rhs
         try:
-            # A steady matrix may be singular, and a planar one is factorised without pivoting.
-            self._factorisation.update(
-                np.array([shift, 1.0]), check=self._assembled.planar or not shift
-            )
+            self._factorisation.update(np.array([shift, 1.0]), check=not shift)
         except SingularError:
             raise Unstable from None
         return self._factorisation.solve_many(rhs)
@@ -290,9 +287,7 @@ class _Growth:
         return worst
 
 
-def _shifted(
-    mass: Sparse, operator: Sparse, time_scales: tuple[float, float], planar: bool
-) -> Factorisation:
+def _shifted(mass: Sparse, operator: Sparse, time_scales: tuple[float, float]) -> Factorisation:
     """For ``theta[0] M + theta[1] A``."""
     pattern, entries = on_one_pattern([mass, operator])
     size, shift = (
@@ -305,4 +300,4 @@ def _shifted(
     )
     terms = Separated(Coefficients.of(1, [(Factor(0),), ()], np.eye(2)), Sparse(entries))
     system = SeparatedSystem(dofs, pattern.indptr, pattern.indices, terms, nothing)
-    return Factorisation(system, planar=planar)
+    return Factorisation(system)
