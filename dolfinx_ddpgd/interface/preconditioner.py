@@ -24,6 +24,7 @@ from .smoother import PairSmoother
 # MUMPS pays a fixed price for each front. With this many placements, and so few coarse unknowns
 # to each, that price dominates, and batched nested dissection is faster.
 _MANY_PLACEMENTS, _FEW_UNKNOWNS = 1000, 6
+_SHARING = 4  # placements to a run from which one matrix for the run repays its own call of NumPy
 
 
 class _Run(NamedTuple):
@@ -33,11 +34,13 @@ class _Run(NamedTuple):
         members: Their places in the group.
         view: Gives those rows.
         modes: The coarse modes on their interface dofs, ``(c, k)``.
+        matrices: Those rows, ``(n, k, c)``. If no parameter changes them, n is 1.
     """
 
     members: slice
     view: View
     modes: Array
+    matrices: Array
 
 
 class _Elements:
@@ -45,8 +48,8 @@ class _Elements:
 
     Attributes:
         numbers: The coarse unknowns of each placement, ``(n, k)``, padded with -1.
-        matrices: Its rows of G, ``(n, k, c)``.
         runs: Its placements, by their surroundings.
+        stacks: Some of its placements with their rows of G, for each call that applies those.
     """
 
     def __init__(
@@ -62,9 +65,11 @@ class _Elements:
         sizes = np.array([pair.modes.shape[1] for pair in pairs] + [0])  # the padding, -1, has none
         most = int(sizes[roles // 2].sum(axis=1).max())
         self.numbers = np.full((len(group.members), most), -1)
-        self.matrices = np.zeros((len(group.members), most, group.width))
         self.runs: list[_Run] = []
-        for members in group.classes:
+        count = len(group.members)
+        shared = not part.solver.dofs.parameters and count >= _SHARING * len(group.classes)
+        stored = np.zeros((len(group.classes) if shared else count, most, group.width))
+        for number, members in enumerate(group.classes):
             rows, modes, used = [], np.zeros((group.width, most)), 0
             shared_roles = roles[members.start]
             for slot, role in enumerate(shared_roles[shared_roles >= 0]):
@@ -77,17 +82,17 @@ class _Elements:
                 used = span.stop
             padding = Sparse((most - used, part.readable))
             view = part.coupling_view(scipy.sparse.vstack([*rows, padding], "csr"))
-            self.runs.append(_Run(members, view, modes))
+            matrices = stored[number : number + 1] if shared else stored[members]
+            self.runs.append(_Run(members, view, modes, matrices))
+        by_run = [(run.members, run.matrices) for run in self.runs]
+        self.stacks = by_run if shared else [(slice(None), stored)]
 
     def set_up(self, state: Any, entries: Array) -> None:
         """Form the rows of G, and write the entries of ``G Z``."""
-        count, most, width = self.matrices.shape
-        flat = self.matrices.reshape(count * most, width)
-        rows_of_gz = entries.reshape(count * most, most)
-        for members, view, modes in self.runs if most else ():
-            view.matrices(state, members, self.matrices[members])
-            rows = slice(members.start * most, members.stop * most)
-            flat[rows].dot(modes, rows_of_gz[rows])
+        for members, view, modes, matrices in self.runs if entries.size else ():
+            count, most, width = matrices.shape
+            view.matrices(state, slice(members.start, members.start + count), matrices)
+            entries[members] = matrices.reshape(-1, width).dot(modes).reshape(count, most, most)
 
 
 class TwoLevel:
@@ -118,10 +123,11 @@ class TwoLevel:
         self._blocks = blocks(self._tested, [(*e.numbers.shape, 1) for e in self._elements])
         self._smoothed = np.zeros(distribution.owned.stop - distribution.owned.start)
         self._products = [
-            _product(elements.matrices, group.block(self._smoothed), block[:, :, 0])
+            _product(matrices, group.block(self._smoothed)[members], block[members, :, 0])
             for group, elements, block in zip(
                 self._groups, self._elements, self._blocks, strict=True
             )
+            for members, matrices in elements.stacks
         ]
         self._modes = self._prolongation(len(self._smoothed))
         self._modes_transposed = self._modes.T
@@ -145,7 +151,7 @@ class TwoLevel:
         """Z, from the coarse unknowns that this rank sees to its interface dofs."""
         rows, columns, values = [], [], []
         for group, elements in zip(self._groups, self._elements, strict=True):
-            for members, _, modes in elements.runs:
+            for members, _, modes, _ in elements.runs:
                 dof, mode = np.nonzero(modes)
                 starts = group.span.start + group.width * np.arange(members.start, members.stop)
                 rows.append(starts[:, None] + dof)
@@ -168,8 +174,8 @@ class TwoLevel:
         if not self._usable:
             out[:] = self._smoothed
             return
-        for product, matrices, smoothed, tested in self._products:
-            product(matrices, smoothed, tested)
+        for product, left, right, tested in self._products:
+            product(left, right, tested)
         tested = np.bincount(self._slots, self._tested, len(self._coarse.array) + 1)[:-1]
         correction = self._solver.solve(self._coarse.collect(tested), False)
         np.subtract(self._smoothed, self._modes @ self._coarse.extend(correction), out=out)
@@ -183,12 +189,13 @@ class TwoLevel:
             for group, elements, block in zip(
                 self._groups, self._elements, self._blocks, strict=True
             ):
-                group.block(x)[:] -= np.matmul(block.transpose(0, 2, 1), elements.matrices)[:, 0]
+                for members, matrices in elements.stacks:
+                    group.block(x)[members] -= (block[members].swapaxes(1, 2) @ matrices)[:, 0]
         self._smoother.apply(x, out, True)
 
 
 def _product(matrices: Array, vectors: Array, out: Array) -> tuple[Any, Array, Array, Array]:
     """The cheapest NumPy call for ``out[p] = matrices[p] @ vectors[p]``, and its arguments."""
     if len(matrices) == 1:
-        return np.dot, matrices[0], vectors[0], out[0]
+        return np.dot, vectors, matrices[0].T, out
     return np.matmul, matrices, vectors[:, :, None], out[:, :, None]

@@ -89,6 +89,15 @@ class Factorisation:
             self._require_same_inertia(point)
         self._theta = theta.copy()
 
+    def take_over(self, system: SeparatedSystem) -> bool:
+        """Serve another system with the same analysis; False if its pattern is another."""
+        old = self.system
+        alike = np.array_equal(system.indptr, old.indptr) and system.symmetric == old.symmetric
+        if not (alike and np.array_equal(system.indices, old.indices)):
+            return False
+        self.system, self._theta, self._negative = system, None, None
+        return True
+
     def negative_pivots(self) -> int | None:
         """The number of negative eigenvalues, if the factorisation tells."""
         return self._solver.negative_pivots()

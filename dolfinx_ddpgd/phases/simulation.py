@@ -130,7 +130,7 @@ class Simulation:
     @cached_property
     def source(self) -> Source:
         if self.online.has_ports:
-            return Projected(self.online.span, self._structure.time_scales)
+            return Projected(self.online.span, self._structure.time_scales, self._tol)
         return FullOrderSource(Assembled(self._structure), self._tol, self.nodal)
 
     @cached_property

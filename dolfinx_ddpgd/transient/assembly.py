@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import cKDTree
 
-from ..base.arrays import Array, Sparse, distinct_rows, from_entries, grouped, join
+from ..base.arrays import Array, Sparse, distinct_rows, from_entries, grouped, join, offsets
 from ..base.errors import ConvergenceError
 from ..geometry.rigid import field_rotation
 from ..local.equations import Equations
@@ -83,10 +83,7 @@ class Assembled:
             equations, local = self._equations[part], every[self._slots(np.array([p]))]
             masses.append(equations.mass_matrix.at(_mass(equations).coefficients(local)[0]))
             operators.append(equations.matrix.at(equations.operator.coefficients(local)[0]))
-        mass, operator = (
-            scipy.sparse.block_diag(each, "csr")[self.rows] for each in (masses, operators)
-        )
-        return Sparse(mass), Sparse(operator)
+        return _block_diagonal(masses)[self.rows], _block_diagonal(operators)[self.rows]
 
     def _slots(self, members: Array) -> Array:
         structure = self._structure
@@ -120,6 +117,15 @@ class Assembled:
                     Separated(Coefficients.of(arity, products, own.coefficients.weights), vectors)
                 )
         return Separated.sum(arity, size, found)
+
+
+def _block_diagonal(blocks: list[Sparse]) -> Sparse:
+    """Of square blocks. SciPy's own is slower, since it sorts all entries again."""
+    starts = offsets([block.shape[0] for block in blocks])
+    entries = np.concatenate([block.data for block in blocks])
+    columns = [block.indices + int(start) for block, start in zip(blocks, starts, strict=False)]
+    row_starts = offsets(join(np.diff(block.indptr) for block in blocks))
+    return Sparse((entries, np.concatenate(columns), row_starts), shape=(starts[-1],) * 2)
 
 
 def _mass(equations: Equations) -> Separated:

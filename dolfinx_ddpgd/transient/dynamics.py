@@ -30,6 +30,7 @@ class Dynamics:
         span: The fields that the coordinates stand for.
         time_scales: The shortest and the longest time for which it holds.
         real: Whether its state must be real.
+        subspace: Orthonormal rows in whose span z stays, if that is known for a run.
     """
 
     mass: Array
@@ -40,6 +41,7 @@ class Dynamics:
     span: Span
     time_scales: tuple[float, ...]
     real: bool = False
+    subspace: Array | None = None
 
     @property
     def count(self) -> int:
@@ -51,7 +53,13 @@ class Dynamics:
         """Its exact integrator."""
         shift = 1 / np.sqrt(np.prod(self.time_scales))
         exciting = np.vstack([self.loads, self.inertia, self.mass.sum(axis=0)])
-        return evolution_of(self.mass, self.stiffness, shift, exciting, self.real)
+        basis = self.subspace
+        if basis is None:
+            return evolution_of(self.mass, self.stiffness, shift, exciting, self.real)
+        mass, stiffness = (basis @ matrix @ basis.T for matrix in (self.mass, self.stiffness))
+        symmetric = (mass + mass.T) / 2, (stiffness + stiffness.T) / 2
+        rates, into, out = evolution_of(*symmetric, shift, exciting @ basis.T, self.real)
+        return Evolution(rates, into @ basis, basis.T @ out)
 
     @cached_property
     def forcing(self) -> Array:

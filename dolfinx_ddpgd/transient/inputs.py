@@ -75,6 +75,11 @@ class Signal(NamedTuple):
     shown: Array
     values: Array
 
+    @property
+    def samples(self) -> Array:
+        """Rows that span all values that the functions take."""
+        return np.vstack([self.values, *self.powers.swapaxes(0, 1)])
+
     def slopes(self) -> Array:
         """Their derivatives at those times: from the left, but from the right after a jump."""
         slopes = np.zeros(self.values.shape)
@@ -97,6 +102,14 @@ class Coefficient(NamedTuple):
         largest = np.zeros(self.families.max(initial=0) + 1)
         np.maximum.at(largest, self.families, np.abs(samples).max(axis=0, initial=0.0))
         return np.where(largest > 0, largest, 1.0)[self.families]
+
+    def directions(self, samples: Array, tol: float) -> Array:
+        """Few rows that span the samples, far more closely than ``tol``."""
+        if not samples.size:
+            return samples[:0]
+        scales = self.scales(samples)
+        _, sizes, axes = np.linalg.svd(np.linalg.qr(samples / scales, "r"), full_matrices=False)
+        return axes[sizes > max(1e-3 * tol, 1e-13) * sizes[0]] * scales
 
 
 def signal_of(

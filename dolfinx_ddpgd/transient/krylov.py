@@ -5,8 +5,6 @@ own loads stop changing. That takes a few factorisations and some dozens of subs
 many times the run has.
 """
 
-import itertools
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -29,11 +27,9 @@ from .dynamics import Dynamics
 from .evolution import Unstable
 from .inputs import Coefficient, Signal
 from .starts import Request, Start
+from .subspace import bands
 
-_BAND = 300  # the ratio of the times that one shift serves
-_SHIFT = 6.0  # times the rate of a band's middle, which was fastest for heat in 2D and 3D
 _ROUND, _MOST_ROUNDS = 3, 100  # substitutions between two checks, and checks in one band
-_TIMES = 9  # at which a band is checked
 _AHEAD = 100  # a run that goes on from another prepares for so many times its own length
 _MOST_CONTRAST = 1e6  # of rows, beyond which the stiff ones weigh more in the inner product
 
@@ -86,14 +82,15 @@ class FullOrderSource:
             lambda values: coefficients(assembled.with_frozen(values)), coefficients.families
         )
         self.constant = assembled.constant
+        self._factorisation: Factorisation | None = None
 
     def start(self, request: Request) -> Start:
         values, initial, memory = request.values, request.initial, request.memory
         operator, (shortest, longest) = values[self.constant].tobytes(), request.time_scales
-        samples = np.vstack([request.signal.values, *request.signal.powers.swapaxes(0, 1)])
+        samples = request.signal.samples
         duration = float(request.signal.steps.sum())
         if memory is not None and memory.operator == operator and isinstance(initial, Coupled):
-            directions = self._directions(np.vstack([memory.directions, samples]))
+            directions = self.coefficient.directions(np.vstack([memory.directions, samples]), self._tol)
             expansion, dynamics = initial.expansion(), memory.dynamics
             assert expansion is not None
             first, covered = expansion[1], shortest >= (1 - 1e-6) * dynamics.time_scales[0]
@@ -108,9 +105,9 @@ class FullOrderSource:
                 return Start(dynamics, stored, first, memory._replace(left=memory.left - duration))
             longest = max(longest, _AHEAD * duration)
         else:
-            directions = self._directions(samples)
+            directions = self.coefficient.directions(samples, self._tol)
 
-        growth = _Growth(self._assembled, values, (shortest, longest))
+        growth = _Growth(self._assembled, values, (shortest, longest), self._factorisation_of)
         if isinstance(initial, Coupled):
             state = self._nodal(initial)
         elif isinstance(initial, str):
@@ -123,20 +120,24 @@ class FullOrderSource:
             dynamics, stored, first, _Memory(dynamics, operator, directions, longest - duration)
         )
 
-    def _directions(self, samples: Array) -> Array:
-        """Few rows of y that span these."""
-        if not samples.size:
-            return samples[:0]
-        scales = self.coefficient.scales(samples)
-        _, sizes, axes = np.linalg.svd(np.linalg.qr(samples / scales, "r"), full_matrices=False)
-        return axes[sizes > max(1e-3 * self._tol, 1e-13) * sizes[0]] * scales
+
+
+    def _factorisation_of(self, system: SeparatedSystem) -> Factorisation:
+        """Runs share the symbolic analysis, which costs as much as a factorisation."""
+        if self._factorisation is None or not self._factorisation.take_over(system):
+            self._factorisation = Factorisation(system)
+        return self._factorisation
 
 
 class _Growth:
     """One span while it grows, with the matrices projected on it."""
 
     def __init__(
-        self, assembled: Assembled, values: Array, time_scales: tuple[float, float]
+        self,
+        assembled: Assembled,
+        values: Array,
+        time_scales: tuple[float, float],
+        factorisation_of: Callable[[SeparatedSystem], Factorisation],
     ) -> None:
         self._assembled, self._time_scales = assembled, time_scales
         self._all_mass, operator = assembled.matrices(values)
@@ -147,7 +148,7 @@ class _Growth:
             scipy.sparse.vstack([assembled.load.vectors, -(operator @ boundary).T])
         )
         self._inertia = Sparse(scipy.sparse.vstack([no_inertia, -(self._all_mass @ boundary).T]))
-        self._factorisation = _shifted(*self._matrices, time_scales)
+        self._factorisation = factorisation_of(_shifted(*self._matrices, time_scales))
         stiffness = np.abs(
             self._matrices[1].diagonal() + self._matrices[0].diagonal() / time_scales[1]
         )
@@ -155,7 +156,7 @@ class _Growth:
             np.maximum(stiffness / (_MOST_CONTRAST * stiffness.min(initial=np.inf)), 1.0)
         )
         # The rows of _room are orthonormal, and the vectors are those over _roots.
-        self._room, self._size = np.empty((32, len(stiffness))), 0
+        self._room, self._size = np.empty((64, len(stiffness))), 0
         self._projected = np.zeros((2, 0, 0))
 
     def steady(self, signal: Array) -> Array:
@@ -167,13 +168,10 @@ class _Growth:
 
     def grown(self, directions: Array, state: Array, tol: float) -> tuple[Dynamics, Array]:
         """The dynamics for steps of y in these directions and for this initial state; and its w."""
-        shortest, longest = self._time_scales
-        count = max(math.ceil(math.log(longest / shortest, _BAND)), 1)
         block = np.vstack(
             [directions @ self._loads, directions @ self._inertia, self._all_mass @ state]
         )
-        for band in itertools.pairwise(np.geomspace(longest, shortest, count + 1)):
-            shift, times = _SHIFT / math.sqrt(band[0] * band[1]), np.geomspace(*band[::-1], _TIMES)
+        for shift, times in bands(self._time_scales):
             before = self._responses(directions, state, times)
             for _ in range(_MOST_ROUNDS):
                 for _ in range(_ROUND):
@@ -287,8 +285,8 @@ class _Growth:
         return worst
 
 
-def _shifted(mass: Sparse, operator: Sparse, time_scales: tuple[float, float]) -> Factorisation:
-    """For ``theta[0] M + theta[1] A``."""
+def _shifted(mass: Sparse, operator: Sparse, time_scales: tuple[float, float]) -> SeparatedSystem:
+    """That of ``theta[0] M + theta[1] A``."""
     pattern, entries = on_one_pattern([mass, operator])
     size, shift = (
         pattern.shape[0],
@@ -299,5 +297,4 @@ def _shifted(mass: Sparse, operator: Sparse, time_scales: tuple[float, float]) -
         "the problem in time", (shift,), np.arange(size), np.zeros(0, np.int64), nothing, 0.0, ""
     )
     terms = Separated(Coefficients.of(1, [(Factor(0),), ()], np.eye(2)), Sparse(entries))
-    system = SeparatedSystem(dofs, pattern.indptr, pattern.indices, terms, nothing)
-    return Factorisation(system)
+    return SeparatedSystem(dofs, pattern.indptr, pattern.indices, terms, nothing)

@@ -1,22 +1,34 @@
 """The dynamics of a model with ports: its reduced system, with the mass that training projected."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..results.coupled import Coupled
 from ..results.spans import PortSpan
 from ..separated.coefficients import Coefficients
 from .dynamics import Dynamics
 from .inputs import Coefficient
 from .starts import Request, Start
+from .subspace import excited_subspace
+
+_FOR_EACH_INPUT = 200  # unknowns from which a subspace is found faster than all eigenvectors
+_SHARE_OF_TOL = 0.01  # for that subspace, whose error is measured in the unknowns' 2-norm
 
 
 class Projected:
-    """See ``Source``."""
+    """See ``Source``.
 
-    def __init__(self, span: PortSpan, time_scales: tuple[float, ...]) -> None:
-        modes = span.modes
+    Args:
+        span: The trained modes.
+        time_scales: For which they were trained.
+        tol: The relative error of a run.
+    """
+
+    def __init__(self, span: PortSpan, time_scales: tuple[float, ...], tol: float) -> None:
+        modes, self._tol = span.modes, tol
         assert modes.mass is not None
         self._span, self._time_scales, self._steady = span, time_scales, modes.system
         self._inertia = modes.mass.system.restricted(modes.working)
@@ -48,7 +60,32 @@ class Projected:
             stored = dynamics.stored(first[:size], request.signal.values[0])
         else:
             first[-1], stored = initial, np.zeros(size)
-        return Start(dynamics, stored + first[-1] * self._uniform(values[None])[0], first)
+        stored = stored + first[-1] * self._uniform(values[None])[0]
+        # A controller's many short runs share the eigenvectors of all unknowns.
+        if not isinstance(initial, Coupled) and not request.real:
+            dynamics = self._for_one_run(dynamics, request, stored)
+        return Start(dynamics, stored, first)
+
+    def _for_one_run(self, dynamics: Dynamics, request: Request, stored: Array) -> Dynamics:
+        """The dynamics in the subspace that the run's loads and its first w excite."""
+        size = len(dynamics.mass)
+        if size < _FOR_EACH_INPUT or not self._steady.definite:
+            return dynamics
+        directions = self.coefficient.directions(request.signal.samples, self._tol)
+        loads = directions @ dynamics.loads
+        decaying = np.vstack([directions @ dynamics.inertia, stored])
+        loads, decaying = (rows[rows.any(axis=1)] for rows in (loads, decaying))
+        if not 0 < len(loads) + len(decaying) <= size / _FOR_EACH_INPUT:
+            return dynamics
+        subspace = excited_subspace(
+            dynamics.mass,
+            dynamics.stiffness,
+            loads,
+            decaying,
+            request.time_scales,
+            _SHARE_OF_TOL * self._tol,
+        )
+        return dynamics if subspace is None else replace(dynamics, subspace=subspace)
 
     def _dynamics(self, request: Request) -> Dynamics:
         """They are kept for the next run, which a controller makes with the same operator."""

@@ -15,6 +15,7 @@ from .factors import ReducedMatrix, SingularReducedMatrix, factorised
 _NARROW = 0.3
 _SMALL = 2_000_000  # entries of all terms' dense matrices up to which a batch is assembled at once
 _CACHED = 100_000  # entries of the matrices that are assembled at a time
+_PANEL = 64  # columns of workspace, with which LAPACK factorises by blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ class ReducedSystem:
         unknowns, signs = by_real_map(self.rhs, beta), np.zeros(len(theta))
         for i, coefficients in enumerate(theta):
             if coefficients.imag.any():
-                unknowns[i], signs[i] = self._solve_complex(coefficients, unknowns[i]), np.nan
+                unknowns[i], signs[i] = self._solve_complex(coefficients.copy(), unknowns[i]), np.nan
                 continue
             try:
                 matrix = self.matrix(coefficients.real)
@@ -88,24 +89,35 @@ class ReducedSystem:
     def _solve_complex(self, theta: Array, rhs: Array) -> Array:
         if not self.size:
             return rhs
-        entries = self._entries @ theta.real + 1j * (self._entries @ theta.imag)
-        band = self.band
-        stored = np.zeros((3 * band + 1 if self.banded else self.size, self.size), complex, "F")
-        for rows, columns in [(self.rows, self.columns), (self.columns, self.rows)][
-            : 1 + self.definite
-        ]:
-            stored[2 * band + rows - columns if self.banded else rows, columns] = entries
-        if self.banded:
-            return lapack.zgbsv(band, band, stored, rhs, overwrite_ab=True)[2]
-        return lapack.zgesv(stored, rhs, overwrite_a=True)[2]
+        entries = np.zeros(len(self.rows) + 1, complex)
+        entries.view(float).reshape(-1, 2)[:-1] = self._entries @ theta.view(float).reshape(-1, 2)
+        if not self.banded:
+            transposed = entries.take(self._entry_at).T  # in LAPACK's order, by columns
+            if self.definite:
+                room = _PANEL * self.size
+                return lapack.zsysv(transposed, rhs[:, None], room, lower=1, overwrite_a=1)[2][:, 0]
+            factors, pivots, _ = lapack.zgetrf(transposed, overwrite_a=True)
+            return lapack.zgetrs(factors, pivots, rhs, trans=1)[0]
+        band, entries = self.band, entries[:-1]
+        stored = np.zeros((3 * band + 1, self.size), complex, "F")
+        stored[2 * band + self.rows - self.columns, self.columns] = entries
+        if self.definite:
+            stored[2 * band + self.columns - self.rows, self.rows] = entries
+        return lapack.zgbsv(band, band, stored, rhs, overwrite_ab=True)[2]
 
     def dense(self, theta: Array) -> Array:
         """The whole matrix for these coefficients."""
-        matrix, entries = np.zeros((self.size, self.size)), self._entries @ theta
-        matrix[self.rows, self.columns] = entries
+        return np.append(self._entries @ theta, 0.0).take(self._entry_at)
+
+    @cached_property
+    def _entry_at(self) -> Array:
+        """The number of the entry at each place of the matrix; one more than the last for a zero."""
+        numbers = np.arange(len(self.rows))
+        entry_at = np.full((self.size, self.size), len(numbers))
+        entry_at[self.rows, self.columns] = numbers
         if self.definite:
-            matrix[self.columns, self.rows] = entries
-        return matrix
+            entry_at[self.columns, self.rows] = numbers
+        return entry_at
 
     def solve_each(self, theta: Array, rhs: Array, transpose: bool = False) -> Array:
         """The solution for each row of coefficients and of ``rhs``; NaN where there is none."""
