@@ -237,7 +237,8 @@ class Model:
                     and initial._online.structure is not simulation.online.structure
                 ):
                     raise ValueError(
-                        "initial is a state of another model; pass one of this model's own"
+                        "initial is a state of another model, or of a copy; pass one of this "
+                        "model's own, and pickle a state together with its model"
                     )
             require_same(comm, (zlib.crc32(times), zlib.crc32(inputs), uniform), "times or values")
             start = initial._coupled if isinstance(initial, State) else uniform

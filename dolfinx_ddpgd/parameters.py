@@ -19,6 +19,7 @@ Values: TypeAlias = Mapping[str, ArrayLike] | ArrayLike  # by name, or in order
 
 # Linear interpolation on this many points is far below the paper's thresholds.
 _DEFAULT_POINTS = 2001
+_AT_LANDMARKS = 0.2  # share of the trials, in each of two draws
 
 
 @dataclass(frozen=True)
@@ -72,11 +73,15 @@ def labelled(name: str, unit: str) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def finite_number(value: Any, what: str) -> float:
     """``value`` as a float, or an error that starts with ``what``."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if not _is_real(value):
         raise TypeError(f"{what} must be a real number, not {value!r}")
     if not math.isfinite(value):
         raise ValueError(f"{what} is {value}; pass a finite number, not NaN or infinity")
@@ -107,6 +112,8 @@ def real_array(values: Any, what: str) -> Array:
         array = np.asarray(values)
     except ValueError:
         raise ValueError(f"{what} must be numbers in rows of equal length") from None
+    if array.dtype == object and array.size and all(map(_is_real, array.flat)):
+        return array.astype(float)  # as a column of a data frame may be
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{what} must be real numbers, not {values!r:.80}")
     return array.astype(float)
@@ -141,10 +148,16 @@ def collocation_grid(parameter: Parameter) -> Array:
 
 
 class Box:
-    """The product of some parameters' ranges. A point of it is a row of values."""
+    """The product of some parameters' ranges. A point of it is a row of values.
 
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
+    Args:
+        parameters: Those parameters.
+        landmarks: Values that trials must visit often, as rows, with NaN where any will do.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter], landmarks: Array | None = None) -> None:
         self.parameters = tuple(parameters)
+        self.landmarks = np.zeros((0, len(parameters))) if landmarks is None else landmarks
         self.names = [p.name for p in parameters]
         self.low = np.array([p.low for p in parameters])
         self.high = np.array([p.high for p in parameters])
@@ -194,9 +207,23 @@ class Box:
     def trials(self, rng: np.random.Generator, count: int) -> Array:
         """Samples in which some parameters are zero, as when a large load is switched off."""
         points, may = self.sample(rng, count), (self.low <= 0) & (self.high >= 0)
-        return (
-            np.where(may & (rng.random(points.shape) < 0.25), 0.0, points) if may.any() else points
-        )
+        if may.any():
+            points = np.where(may & (rng.random(points.shape) < 0.25), 0.0, points)
+        return self.with_landmarks(rng, points)
+
+    def with_landmarks(self, rng: np.random.Generator, points: Array) -> Array:
+        """Move some points to a landmark, and a few of them to two, of different parameters."""
+        for _ in range(2 if len(self.landmarks) else 0):
+            marks = rng.choice(self.landmarks, len(points))
+            moved = rng.random((len(points), 1)) < _AT_LANDMARKS
+            points = np.where(moved & ~np.isnan(marks), marks, points)
+        return points
+
+    def at_landmarks(self, rng: np.random.Generator, most: int, varied: Array) -> Array:
+        """Points at a fair share of those landmarks that give a value to a ``varied`` parameter."""
+        marks = self.landmarks[~np.isnan(self.landmarks[:, varied]).all(axis=1)]
+        marks = marks[:: max(2, math.ceil(len(marks) / most))]
+        return np.where(np.isnan(marks), self.sample(rng, len(marks)), marks)
 
     def describe(self, point: Array, varied: Any = None) -> str:
         """``k = 3, h = 0.5`` for a message."""

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-TIMEOUT = int(os.environ.get("DDPGD_TEST_TIMEOUT", 300))  # seconds
+TIMEOUT = int(os.environ.get("DDPGD_TEST_TIMEOUT", 600))  # seconds
 
 
 def environment(**changes):

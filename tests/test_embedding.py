@@ -21,6 +21,7 @@ from processes import on_ranks, python
 from ufl import dx, grad, inner
 
 import dolfinx_ddpgd as ddpgd
+from dolfinx_ddpgd.parameters import Box
 
 KINDS = pytest.mark.parametrize("kind", ["untrained", "overlapping", "ports"])
 
@@ -101,6 +102,20 @@ def test_values_with_names_are_read_by_name():
         assert model.sweep(rows)["tip"] == pytest.approx([0.25, 3])
     with pytest.raises(ValueError, match='unknown parameter "Q"; missing parameter "q"'):
         model.solve(collections.namedtuple("Row", "Q k")(2, 8))
+    with pytest.raises(ValueError, match="unknown parameter"):
+        model.solve(collections.namedtuple("Row", "Q K")(2, 8))
+    with pytest.warns(UserWarning, match="read in the model's order"):
+        model.solve(collections.namedtuple("Row", "flux conductivity")(2, 8))
+    for rows in (frame.to_records(), frame.astype(object)):
+        assert model.sweep(rows)["tip"] == pytest.approx([0.25, 3])
+
+
+def test_rows_that_have_lost_their_names_are_refused():
+    box = Box([ddpgd.Parameter(name, 1, 10) for name in ("chip.k", "lambda")])
+    frame = pd.DataFrame({"lambda": [2.0], "chip.k": [8.0]})
+    assert box.read(frame, many=True).tolist() == [[8, 2]]
+    with pytest.raises(ValueError, match="have lost their names"):
+        box.read(next(frame.itertuples()))
 
 
 @on_ranks(2)

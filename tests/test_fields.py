@@ -345,3 +345,54 @@ def test_mistakes():
         solution.where("support[0]")
     with pytest.raises(ValueError, match="lies in no part"):
         solution.at([[2, 0.5]], field="stress")
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree"), [("triangle", 1), ("triangle", 2), ("quadrilateral", 2)]
+)
+def test_the_hoop_stress_of_a_solid_cylinder(cell, degree):
+    """A uniform tension of 1, also on the axis, where the hoop strain is 0 / 0."""
+    V, u, v, (r, _) = arguments(unit_mesh(cell, 6), ("Lagrange", degree, (2,)))
+    E = fem.Constant(V.mesh, 1.0)
+
+    def strain(w):
+        rows = [[w[0].dx(0), w[0].dx(1), 0], [w[1].dx(0), w[1].dx(1), 0], [0, 0, w[0] / r]]
+        return ufl.sym(ufl.as_matrix(rows))
+
+    sigma = E * (strain(u) + 0.7 * ufl.tr(strain(u)) * ufl.Identity(3))
+    planes = [fem.locate_dofs_geometrical(V, lambda x, i=i: np.isclose(x[i], 0)) for i in (0, 1)]
+    model = ddpgd.decompose(
+        inner(sigma, strain(v)) * r * dx,
+        inner(ufl.FacetNormal(V.mesh), v) * r * ufl.ds,
+        bcs=[fem.dirichletbc(0.0, 2 * nodes + i, V.sub(i)) for i, nodes in enumerate(planes)],
+        parameters={Parameter("E", 1, 50): E},
+        fields={"stress": sigma, "hoop": u[0] / r},
+        outputs={"most": Max("stress", component=(2, 2)), "least": Min("stress", component=(2, 2))},
+    ).train(tol=1e-6)
+    solution, points = model.solve({"E": 2}), [[0, 0.5], [0.01, 0.3], [0.1, 0.52], [0.25, 0.9]]
+    assert solution.outputs == pytest.approx({"most": 1, "least": 1})
+    np.testing.assert_allclose(solution.at(points, field="stress"), [np.eye(3)] * 4, atol=1e-6)
+    np.testing.assert_allclose(solution.at(points, field="hoop"), 1 / (2 * 3.1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("inside", [lambda x: x[0] > 0.33, lambda x: x[0] + x[1] > 0.53])
+def test_a_jump_that_cuts_through_cells_is_warned_of(inside):
+    V, u, v, x = arguments(unit_mesh("triangle", 10))
+    k = ufl.conditional(inside(x), 50.0, 1.0)
+    with pytest.warns(UserWarning, match='field "flux" has a coefficient that jumps'):
+        ddpgd.decompose(
+            k * inner(grad(u), grad(v)) * dx,
+            v * dx,
+            bcs=[dirichlet(V, 0, left)],
+            fields={"flux": k * grad(u)},
+        )
+
+
+def test_a_field_that_cannot_turn_is_warned_of():
+    V, u, v, _ = arguments(unit_mesh("triangle", 2), ("Lagrange", 1, (2,)))
+    voigt = ufl.as_vector([u[0].dx(0), u[1].dx(1), u[0].dx(1) + u[1].dx(0)])
+    part = ddpgd.Subdomain(
+        inner(grad(u), grad(v)) * dx, interfaces={"end": facets(V.mesh, left)}, fields={"e": voigt}
+    )
+    with pytest.warns(UserWarning, match="3 components in 2D, so it stays in the part's own axes"):
+        part.place(rotate=0.5)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import cases
+import h5py
 import matplotlib.pyplot as plt
 import meshio
 import numpy as np
@@ -94,3 +95,16 @@ def test_any_name_can_be_drawn():
     explorer = Explorer(ddpgd.Model([placed]), {})
     explorer.figure.savefig("window.png")
     assert explorer.sliders[odd].label.get_text() == odd
+
+
+def test_a_field_never_overwrites_other_data(saved_chain):
+    solution = saved_chain.solve([1, 2, 3])
+    with h5py.File("measured.h5", "w") as file:
+        file["readings"] = [1.0, 2.0]
+    with pytest.raises(ValueError, match=r'would overwrite "measured\.h5", which holds other data'):
+        solution.write("measured.xdmf")
+    with h5py.File("measured.h5") as file:
+        assert list(file) == ["readings"]
+    solution.write("field.xdmf")
+    Path("field.xdmf").unlink()
+    solution.write("field.xdmf")

@@ -209,3 +209,19 @@ def test_sweep_gradient_names_a_wrong_output():
     with pytest.raises(ValueError, match='unknown output "heat"'):
         model.sweep_gradient([[1, 2, 3]], "heat")
     assert model.sweep_gradient(np.zeros((0, 3)), "r0.middle")["k0"].shape == (0,)
+
+
+def test_a_free_side_inside_a_neighbour_is_warned_of():
+    """At the inward corner of an L, each arm's outer side runs on into the other arm."""
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1.25, 1.25]], [5, 5])
+    _, u, v, _ = arguments(msh)
+    ends = {"left": (0, 0), "right": (0, 1.25), "bottom": (1, 0), "top": (1, 1.25)}
+    sides = {n: facets(msh, lambda x, e=end: np.isclose(x[e[0]], e[1])) for n, end in ends.items()}
+    block = ddpgd.Subdomain(inner(grad(u), grad(v)) * dx, v * dx, interfaces=sides)
+    placements = [
+        block.place(fixed={"left": 0}, free=["bottom"]),
+        block.place(translate=(1, 0), free=["bottom", "right", "top"]),
+        block.place(translate=(0, 1), fixed={"left": 0}, free=["top", "right"]),
+    ]
+    with pytest.warns(UserWarning, match="but is free, so it acts as a wall"):
+        ddpgd.Model(placements)

@@ -42,6 +42,7 @@ TABLES = {
     "fortran": b"   K0   K1   K2\n 0.15D+01 0.2D+01 .3D1\n 0.4d+01  0.525+001 6.\n",
     "no header": b"1.5 2 3\n4 5.25 6\n",
     "no header, with semicolons": b"# made today\n1,5;2;3\n4;5,25;6\n",
+    "numbered columns in a comment": b"# 1:k2 2:k0 3:k1\n3 1.5 2\n6 4 5.25\n",
     "units in the header": b"k0 [W/m K],k1 (W/mK),k2 / 1\n1.5,2,3\n4,5.25,6\n",
     "units between blanks": b"k0 [W/m K]  k1 (W/mK) k2[-]\n1.5 2 3\n4 5.25 6\n",
     "units in a row": b"k0,k1,k2\nW/mK,1/s,-\n1.5,2,3\n4,5.25,6\n",
@@ -167,6 +168,18 @@ def test_the_user_is_told_what_was_assumed(saved_chain, capsys):
     for table, note in ("1.5 2 3", 'taken as "k0", "k1", "k2"'), ("k0 [mm],k1,k2\n1,2,3", "in mm"):
         Path("samples.csv").write_text(table)
         assert main(SWEEP) == 0 and note in capsys.readouterr().err
+
+
+def test_joined_files_with_two_orders_of_columns_are_refused():
+    Path("samples.csv").write_text("# k0 k1 k2\n1.5 2 3\n# k2 k0 k1\n6 4 5.25\n")
+    with pytest.raises(ValueError, match="row 3 names the columns in another order"):
+        values_in("samples.csv")
+
+
+def test_a_held_parameter_may_have_no_column_in_any_letter_case(saved_chain, capsys):
+    Path("samples.csv").write_text("k0,k1,K2\n1.5,2,3\n")
+    assert main([*SWEEP[:3], "k2=4", *SWEEP[3:]])
+    assert '"K2" is held' in capsys.readouterr().err
 
 
 def test_a_workbook(saved_chain):

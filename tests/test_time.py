@@ -15,7 +15,7 @@ import scipy.optimize
 import scipy.signal
 import ufl
 from cases import arguments, left, right, unit_mesh
-from common import boundary, dirichlet, facets
+from common import boundary, dirichlet, facets, monolithic
 from dolfinx import fem, mesh
 from processes import on_ranks
 from time_cases import (
@@ -33,6 +33,7 @@ from ufl import dx, grad, inner
 import dolfinx_ddpgd as ddpgd
 from dolfinx_ddpgd import Max, Parameter
 from dolfinx_ddpgd.cli.commands import main
+from dolfinx_ddpgd.transient import projected, subspace
 
 
 @pytest.mark.parametrize("wind", [0.0, 6.0])
@@ -139,6 +140,36 @@ def test_the_reaction_has_the_mass_term():
     history = trained_plate().simulate(values | {"wall": [0, 0.5]}, [0, 0.1])
     found = history.outputs["wall"][1], history[1].outputs["wall"]
     assert found == pytest.approx((expected, expected), rel=1e-5)
+
+
+def test_the_first_reaction_is_that_just_after_the_start():
+    values, model = {"k": 0.5, "capacity": 2.0, "power": 3.0}, trained_plate()
+    started = model.simulate(values | {"wall": 1}, [0, 0.1]).outputs["wall"]
+    jumped = model.simulate(values | {"wall": [0, 1, 1]}, [0, 0, 0.1]).outputs["wall"]
+    np.testing.assert_allclose(started, jumped[1:], rtol=1e-9)
+
+
+@pytest.mark.parametrize("initial", [0.0, 0.7, "steady"])
+def test_a_run_in_the_subspace_that_it_excites(initial, monkeypatch):
+    """The plate's model is too small to gain by that, so here it is made to."""
+    monkeypatch.setattr(projected, "_FOR_EACH_INPUT", 1)
+    monkeypatch.setattr(subspace, "_LARGEST_SHARE", 1.5)
+    values = {"k": 0.2, "capacity": 2.5, "power": POWER, "wall": 0.5}
+    reference = SemiDiscrete(plate(), values | {"power": POWER[0]})
+    start = initial
+    if initial == "steady":
+        start = monolithic(*(reference.problem[key] for key in ("a", "L", "bcs"))).x.array
+    history = trained_plate().simulate(values, TIMES, initial=initial)
+    assert history._run.start.dynamics.subspace is not None
+    assert worst(history, reference, reference.run(values, TIMES, start)) < 1e-6
+
+
+def test_validate_stays_within_the_trained_time_scales():
+    exact = ddpgd.decompose(**plate(n=12))
+    model = exact.train(tol=1e-3, time_scales=(0.1, 3))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert model.validate(exact, samples=2).max_error < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ class ScalarFactor:
         box, ks = targets.box, [targets.constants[constant] for constant in self.constants]
         if self.expression is self.constants[0]:
             return Factor(ks[0])
-        formula, label = self._formula(), str(self.expression)
+        formula, label = self.formula(), str(self.expression)
         for constant, k in zip(self.constants, ks, strict=True):
             label = re.sub(rf"\b{constant}\b", box.names[k].replace("\\", ""), label)
         if len(ks) == 1:
@@ -58,7 +58,7 @@ class ScalarFactor:
             )
         return JointFactor(tuple(ks), formula)
 
-    def _formula(self) -> Formula:
+    def formula(self) -> Formula:
         """The expression as steps, with the values that its other constants have now."""
         nodes = [n for n in unique_post_traversal(self.expression) if n not in set(self.constants)]
         numbers = [node for node in nodes if not node.ufl_operands]
@@ -73,6 +73,14 @@ class ScalarFactor:
 
 def _name(node: Any) -> str:
     return type(node).__name__.lower()
+
+
+def is_arithmetic(node: Any) -> bool:
+    """Whether a node, its operands apart, can be a step or a number of a formula."""
+    if node.ufl_operands:
+        return _name(node) in OPERATIONS
+    number = isinstance(node, c.Constant | c.RealValue | c.Zero)
+    return number and not node.ufl_shape and not node.ufl_free_indices
 
 
 class FormExpansion:
@@ -128,15 +136,8 @@ class FormExpansion:
             varies = not operands and (node in self._constants or node in self._inputs)
             own = [node] if varies else []
             self._reads[node] = frozenset(own).union(*(self._reads[o] for o in operands))
-            if operands:
-                self._scalar[node] = _name(node) in OPERATIONS and all(
-                    self._scalar[o] for o in operands
-                )
-            elif isinstance(node, c.Constant):
-                self._scalar[node] = node.ufl_shape == () and node not in self._inputs
-            else:
-                literal = isinstance(node, c.RealValue | c.Zero)
-                self._scalar[node] = literal and not node.ufl_shape and not node.ufl_free_indices
+            of_numbers = all(self._scalar[o] for o in operands) and node not in self._inputs
+            self._scalar[node] = of_numbers and is_arithmetic(node)
             if (
                 self._reads[node]
                 and not self._is_factor(node)

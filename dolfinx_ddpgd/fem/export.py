@@ -19,6 +19,7 @@ from ..local.equations import Equations
 from ..parameters import listed, real_array
 from ..structure.outputs import Outputs
 from .assembly import VectorAssembler
+from .equalities import equality_notes
 from .fields import CheckedField, checked_fields, exported_field
 from .flaws import assess
 from .forms import CheckedForm, checked, checked_conditions, sides
@@ -137,6 +138,7 @@ def export(
         notes = order_notes(targets, arrays, comm, who)
         inputs = survey(targets, arrays, comm)
         separator = Separator(targets, inputs, numbering, who, bar)
+        notes += equality_notes(forms.untouched, separator)
 
         # The operator. The sizes of its rows tell how much an entry of a load matters.
         by_rows = may_spread and comm.size > 1 and len(numbering.dofs) >= SPREAD_FROM
@@ -171,7 +173,8 @@ def export(
             spread=matrices.spread,
         )
         others = motion | {f'output "{name}"': quantity for name, quantity in weights.items()}
-        others |= {f'field "{field.name}"': quantity for field, quantity in fields}
+        others |= {f'field "{field.name}"': quantity for field, quantity, _ in fields}
+        notes += [note for field in fields for note in field.notes]
         others |= {"the mass": mass} if mass else {}
         interface = np.unique(join(interfaces.values()))
         equations, flaws = assess(equations, grid, interface, (operator, load, dirichlet), others)
@@ -186,7 +189,7 @@ def export(
         return vectors.of(sum(components) * ufl.dx(space.mesh))()
 
     separated = {name: quantity.separated for name, quantity in weights.items()}
-    setting = Setting(equations, grid, numbering, interfaces, tuple(f for f, _ in fields), who)
+    setting = Setting(equations, grid, numbering, interfaces, tuple(f.field for f in fields), who)
     outputs = exported_outputs(problem.outputs or {}, separated, setting)
     result = Export(equations, grid, outputs, volumes)
     _require_all_read(result, who)

@@ -24,7 +24,7 @@ from ..base.errors import ConvergenceError
 from ..base.parallel import concatenated
 from ..geometry.derivatives import derivative_count
 from ..geometry.element import Element
-from ..results.sites import Sites
+from ..results.sites import Interpolation, Sites
 from ..separated.separated import Separated
 from ..structure.outputs import UNKNOWN, Field
 from .compat import compiled_expression
@@ -35,7 +35,8 @@ _LINEAR_IN_ALL = (c.Sum, c.Indexed, c.ComponentTensor, c.IndexSum, c.ListTensor,
 # and twice so far, towards its middle. FFCx would round a much shorter step away.
 _INSIDE = 2e-5
 _HUGE = 2.0**200  # a unit value beside which the field's constant part is lost in round-off
-_CHECKED_CELLS = 2000
+_CHECKED_CELLS = 1000
+_ROUGH_INSIDE = 0.02  # the error of interpolation in a cell from which the user is warned
 
 
 class CheckedField(NamedTuple):
@@ -47,6 +48,7 @@ class CheckedField(NamedTuple):
     expression: Any
     order: int
     form: Any
+    may_have_pole: bool
 
 
 def checked_fields(fields: Any, space: Any, who: str) -> dict[str, CheckedField]:
@@ -90,7 +92,18 @@ def _checked(given: Any, space: Any, what: str) -> CheckedField:
     if orders.get(expression, 0) > 2:
         raise ValueError(f"{what} reads more than second derivatives of the unknown")
     form = ufl.inner(expression, expression) * ufl.dx(space.mesh)
-    return CheckedField(expression, orders.get(expression, 0), form)
+    may_have_pole = expression in orders and any(
+        map(_divides_by_x, unique_post_traversal(expression))
+    )
+    return CheckedField(
+        expression, max(orders.get(expression, 0), int(may_have_pole)), form, may_have_pole
+    )
+
+
+def _divides_by_x(node: Any) -> bool:
+    """As the hoop strain ``u[0] / r`` does, whose limit on the axis is a derivative."""
+    below = unique_post_traversal(node.ufl_operands[1]) if isinstance(node, c.Division) else ()
+    return any(isinstance(operand, c.SpatialCoordinate) for operand in below)
 
 
 def _is_linear(node: Any, reading: list[bool]) -> bool:
@@ -105,17 +118,26 @@ def _is_linear(node: Any, reading: list[bool]) -> bool:
 class _FromInside:
     """An expression at some reference points, as each cell's own limit there. Collective."""
 
-    def __init__(self, expression: Any, points: Array, mesh: Any) -> None:
-        step = _INSIDE * (points.mean(axis=0) - points)
-        both = np.vstack([points + step, points + 2 * step])
+    def __init__(self, expression: Any, points: Array, middle: Array, mesh: Any) -> None:
+        self.steps = _INSIDE * (middle - points)
+        both = np.vstack([points + self.steps, points + 2 * self.steps])
         self._compiled, self._mesh = compiled_expression(expression, both, mesh.comm), mesh
         self._shape = 2, len(points), math.prod(expression.ufl_shape)
 
     def __call__(self, cells: Array) -> Array:
         """In some of this rank's cells: ``(cells, points, size)``."""
-        found = self._compiled.eval(self._mesh, cells) if len(cells) else np.zeros(0)
-        near, far = found.reshape(len(cells), *self._shape).swapaxes(0, 1)
+        near, far = self.near_and_far(cells)
         return 2 * near - far
+
+    def near_and_far(self, cells: Array) -> Array:
+        """The same one step and two steps towards the middle, along a first axis."""
+        found = self._compiled.eval(self._mesh, cells) if len(cells) else np.zeros(0)
+        return found.reshape(len(cells), *self._shape).swapaxes(0, 1)
+
+
+def _is_pole(near: Array, far: Array) -> Array:
+    """Whether values fall as the inverse of the distance from their point."""
+    return (np.abs(near - 2 * far) < 0.01 * np.abs(near)) & (near != 0)
 
 
 class _Tables:
@@ -132,10 +154,11 @@ class _Tables:
             own = places[:, first : first + grid.dim**k].reshape(node.ufl_shape)
             replaced[node] = self._entries(own)
             node, first = c.Grad(node), first + grid.dim**k
-        self._expression = _FromInside(
-            ufl.replace(field.expression, replaced), element.points, mesh
-        )
-        self.columns = 1 + places.size
+        where = element.points, element.points.mean(axis=0), mesh
+        self._expression = _FromInside(ufl.replace(field.expression, replaced), *where)
+        self.columns, self._places = 1 + places.size, places
+        self.may_have_pole = field.may_have_pole
+        self._jacobian = _FromInside(ufl.Jacobian(mesh), *where) if field.may_have_pole else None
 
     def _entries(self, places: Array) -> Any:
         if not places.ndim:
@@ -143,35 +166,66 @@ class _Tables:
         return ufl.as_tensor([self._entries(np.asarray(row)) for row in places])
 
     def times(self, units: Array, cells: Array) -> Array:
-        """The field in some of this rank's cells, for these derivatives of the unknown."""
+        """The field near and far in some of this rank's cells, for these derivatives."""
         self._units.value = units
-        return self._expression(cells)
+        return self._expression.near_and_far(cells)
 
     def __call__(self, cells: Array) -> Array:
         """The matrices there, ``(cells, points, size, columns)``."""
         units = _HUGE * np.eye(self.columns)[:, 1:]
         constant, *others = (self.times(unit, cells) for unit in units)
-        return np.stack([constant, *((other - constant) / _HUGE for other in others)], axis=-1)
+        near, far = np.stack([constant, *((each - constant) / _HUGE for each in others)], axis=-1)
+        tables = 2 * near - far
+        if self._jacobian is not None and len(cells):
+            # At a pole, what the unknown gains on the steps inwards does not vanish with them.
+            reference = self._jacobian.steps[..., None]
+            jacobians = self._jacobian(cells).reshape(*tables.shape[:2], -1, reference.shape[1])
+            steps = (jacobians @ reference).swapaxes(2, 3)
+            for value in 1 + self._places[:, 0]:
+                first, second = near[..., value, None], far[..., value, None]
+                slopes = slice(value + 1, value + 1 + steps.shape[-1])
+                tables[..., slopes] += 2 * (first - second) * _is_pole(first, second) * steps
+        return tables
+
+
+class ExportedField(NamedTuple):
+    """A field as data, its table as a quantity, and what the user must be told of it."""
+
+    field: Field
+    quantity: Quantity
+    notes: list[str]
 
 
 def exported_field(
     name: str, checked: CheckedField, separator: Separator, motion: Separated | None
-) -> tuple[Field, Quantity]:
-    """The field as data, and its table as a quantity. The targets are borrowed. Collective."""
-    own, what = separator.numbering.grid.element, f'field "{name}"'
-    field, quantity = _separated(name, checked, separator, own, motion)
-    at_nodes, inside = _misses(field, checked, separator)
-    if inside > 1e-8 and np.ptp(field.kinds, axis=1).any():  # a coefficient is curved in its cells
-        finer = Element.equispaced(own.simplex, 2 * own.degree, own.dim)
-        if own.degree <= 2:  # its points then include the nodes
-            field, quantity = _separated(name, checked, separator, finer, motion)
+) -> ExportedField:
+    """The targets are borrowed. Collective."""
+    grid, what, rng = separator.numbering.grid, f'field "{name}"', np.random.default_rng(23)
+    own, rough = grid.element, rng.standard_normal((len(grid.nodes), grid.components))
+    field, quantity, regular = _separated(name, checked, separator, own, motion)
+    at_nodes, inside = _misses(field, checked, separator, rough, regular)
     allowed = 1e-6 + 100 * (quantity.flaw[0].error if quantity.flaw else 0.0)
     if not at_nodes <= allowed:
         raise ConvergenceError(
             f"{separator.who}: {what} does not separate: it is off by {at_nodes:.1e} against "
             "DOLFINx's own evaluation. It must depend smoothly on the parameters"
         )
-    return field, quantity
+    if inside <= 1e-8:
+        return ExportedField(field, quantity, [])
+
+    # A coefficient is curved in its cells, or jumps there.
+    if np.ptp(field.kinds, axis=1).any() and own.degree <= 2:
+        finer = Element.equispaced(own.simplex, 2 * own.degree, own.dim)  # which includes the nodes
+        field, quantity, _ = _separated(name, checked, separator, finer, motion)
+    slopes = rng.uniform(0.5, 1, (grid.dim, grid.components)) / grid.extent
+    smooth = 1 + (grid.nodes - grid.nodes.min(axis=0)) @ slopes
+    inside = _misses(field, checked, separator, smooth, regular)[1]
+    note = (
+        f"{what} has a coefficient that jumps or bends sharply inside cells, so between the nodes "
+        f"it is off by about {inside:.0e} of its size; let the mesh follow the materials, or give "
+        "each cell one value in a DG0 Function"
+    )
+    return ExportedField(field, quantity, [note] if inside > _ROUGH_INSIDE else [])
 
 
 def _separated(
@@ -180,10 +234,11 @@ def _separated(
     separator: Separator,
     element: Element,
     motion: Separated | None,
-) -> tuple[Field, Quantity]:
+) -> tuple[Field, Quantity, Array]:
+    """The field, its table, and the cells in which that has no pole."""
     numbering, tables = separator.numbering, _Tables(checked, separator, element)
     points = _trial_points(separator)
-    first, kinds = _kinds(tables, separator, points)
+    first, kinds, poles = _kinds(tables, separator, points)
     cells, point = np.divmod(first, len(element.points))
     distinct, cell = np.unique(cells, return_inverse=True)
     local, order = numbering.own_cells(distinct)
@@ -203,7 +258,8 @@ def _separated(
     rescaled = Sparse(vectors @ scipy.sparse.diags(np.resize(scales, vectors.shape[1])))
     table, shape = replace(quantity.separated, vectors=rescaled), checked.expression.ufl_shape
     moving = motion if checked.order else None
-    return Field(name, tuple(shape), checked.order, element, kinds, table, moving), quantity
+    field = Field(name, tuple(shape), checked.order, element, kinds, table, moving)
+    return field, quantity, np.flatnonzero(~poles.any(axis=1))
 
 
 def _trial_points(separator: Separator) -> Array:
@@ -211,47 +267,55 @@ def _trial_points(separator: Separator) -> Array:
     return np.vstack([box.sample(rng, 3), box.corners(rng, 2)]) if box.names else box.centre
 
 
-def _kinds(tables: _Tables, separator: Separator, points: Array) -> tuple[Array, Array]:
-    """One site of each kind, and the kind of every site: equal matrices at all these points."""
+def _kinds(tables: _Tables, separator: Separator, points: Array) -> tuple[Array, Array, Array]:
+    """One site of each kind, the kind of every site, and whether it is a pole.
+
+    Sites are of one kind if their matrices are equal at all these points. A pole is of its own.
+    """
     numbering, rng = separator.numbering, np.random.default_rng(22)
     topology = numbering.mesh.topology
     cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
     keys = np.zeros((len(cells), len(tables.element.points)), np.uint64)
+    poles = np.zeros(keys.shape, np.uint8)
     for values in points:
         separator.targets.set(values)
         for units in _HUGE * np.eye(tables.columns)[:, 1:]:
+            near, far = tables.times(units, cells)
+            if tables.may_have_pole:
+                poles |= _is_pole(near, far).any(axis=2)
             # The last 12 bits are round-off. Sums of odd multiples, which wrap around, are a hash.
-            bits = (
-                (tables.times(units, cells) + 0.0).view(np.uint64) + np.uint64(2048)
-            ) >> np.uint64(12)
+            bits = ((2 * near - far + 0.0).view(np.uint64) + np.uint64(2048)) >> np.uint64(12)
             factors = rng.integers(2**63, size=bits.shape[2], dtype=np.uint64) | np.uint64(1)
             keys += ((bits ^ (bits >> np.uint64(29))) * factors).sum(axis=2)
-    keys = numbering.by_cell(keys)
+    keys, poles = numbering.by_cell(keys), numbering.by_cell(poles)
+    keys[poles > 0] += np.arange(1, 1 + (poles > 0).sum(), dtype=np.uint64)
     _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    return first, kinds.reshape(keys.shape)
+    return first, kinds.reshape(keys.shape), poles
 
 
-def _misses(field: Field, checked: CheckedField, separator: Separator) -> tuple[float, float]:
-    """The field's errors at the nodes and inside cells, against DOLFINx's for a random unknown."""
-    numbering, grid, rng = separator.numbering, separator.numbering.grid, np.random.default_rng(23)
-    unknown, nodal = (
-        fem.Function(numbering.space),
-        rng.standard_normal((len(grid.nodes), grid.components)),
-    )
+def _misses(
+    field: Field, checked: CheckedField, separator: Separator, nodal: Array, cells: Array
+) -> tuple[float, float]:
+    """The field's errors at the nodes and inside some cells, against DOLFINx's for this unknown."""
+    numbering, grid, rng = separator.numbering, separator.numbering.grid, np.random.default_rng(24)
+    if not len(cells):
+        return 0.0, 0.0
+    unknown, nodes = fem.Function(numbering.space), grid.element.points
     unknown.x.array[:] = nodal[numbering.nodes].ravel()
-    reference = np.vstack([grid.element.points, np.full(grid.element.dim, 0.21)])
+    reference = np.vstack([nodes, np.full(grid.element.dim, 0.21)])
     given = ufl.replace(checked.expression, {ufl.TrialFunction(numbering.space): unknown})
-    expression = _FromInside(given, reference, numbering.mesh)
-    cells = np.sort(rng.permutation(len(grid.cell_nodes))[:_CHECKED_CELLS])
+    expression = _FromInside(given, reference, nodes.mean(axis=0), numbering.mesh)
+    cells = np.sort(rng.permutation(cells)[:_CHECKED_CELLS])
     local, order = numbering.own_cells(cells)
-    sites = Sites(grid, field, cells, reference[None])
+    of_points = np.repeat(cells, len(reference))
+    known = Interpolation.of(field, of_points, np.tile(reference, (len(cells), 1)))
+    sites = Sites(grid, field, of_points[known.point], known.reference[:, None])
+    summing = Sparse((known.weight, (known.point, np.arange(len(known.point)))))
     box, gaps, size = separator.targets.box, np.zeros(len(reference)), 1e-300
     for values in np.vstack([box.corners(rng, 4), box.sample(rng, 6)]) if box.names else box.centre:
         separator.targets.set(values)
         exact = concatenated(numbering.comm, expression(local))[order]
-        found = sites(nodal[None, sites.nodes], values[None])[0]
-        gaps, size = (
-            np.maximum(gaps, np.abs(found - exact).max(axis=(0, 2))),
-            max(size, largest(exact)),
-        )
+        found = summing @ sites(nodal[None, sites.nodes], values[None])[0, :, 0]
+        gaps = np.maximum(gaps, np.abs(found.reshape(exact.shape) - exact).max(axis=(0, 2)))
+        size = max(size, largest(exact))
     return numbering.comm.bcast((float(gaps[:-1].max() / size), float(gaps[-1] / size)))

@@ -17,6 +17,7 @@ from .unstructured import Shapes, Unstructured, point_data
 
 Frames = Iterable[tuple[float | None, list[Patch]]]
 _ATTRIBUTES = {1: "Scalar", 3: "Vector", 9: "Tensor"}
+_MARK = "arrays_of_xdmf"  # an attribute of the HDF5 files that are written here
 
 
 def require_path(path: str | os.PathLike[str], series: bool = False) -> None:
@@ -26,7 +27,21 @@ def require_path(path: str | os.PathLike[str], series: bool = False) -> None:
         raise ValueError(f'cannot write "{path}": the name must end in .xdmf or {other}')
     require_writable(path)
     if path.suffix.lower() == ".xdmf":
-        require_writable(_heavy(path), f'writing "{path}"')
+        heavy = _heavy(path)
+        require_writable(heavy, f'writing "{path}"')
+        if heavy.is_file() and heavy.stat().st_size and not (path.exists() or _is_ours(heavy)):
+            raise ValueError(
+                f'writing "{path}" would overwrite "{heavy}", which holds other data; choose '
+                "another name"
+            )
+
+
+def _is_ours(heavy: Path) -> bool:
+    try:
+        with h5py.File(heavy, "r") as file:
+            return _MARK in file.attrs
+    except OSError:
+        return False
 
 
 def write(path: str | os.PathLike[str], patches: list[Patch], shapes: Shapes) -> None:
@@ -70,6 +85,7 @@ def _xdmf(path: Path, frames: Frames, shapes: Shapes) -> None:
     heavy, mesh, grids, timed = _heavy(path), "", [], False
     with replacing(path) as light, replacing(heavy) as temporary:
         with h5py.File(temporary, "w") as file:
+            file.attrs[_MARK] = True
             item = partial(_item, file, heavy.name)
             for step, (time, patches) in enumerate(frames):
                 mesh, timed = mesh or _mesh(Unstructured.of(patches), item), time is not None

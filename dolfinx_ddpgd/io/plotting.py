@@ -26,7 +26,7 @@ _FACES = {
 }
 
 
-_MOST_CAPTIONED, _MOST_PANELS = 4, 6
+_MOST_CAPTIONED, _MOST_PANELS = 4, 8
 
 
 class Picture:

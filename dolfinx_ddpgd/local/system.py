@@ -1,5 +1,6 @@
 """A subdomain's separated linear system, cut from the terms of a whole problem."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ from ..base.petsc import MPI, PETSc
 from ..base.spread import Spread, agreed
 from ..parameters import Box, Parameter
 from ..separated.coefficients import Coefficients
+from ..separated.landmarks import landmarks
 from ..separated.matrix import SeparatedMatrix
 from ..separated.separated import Separated
 from .shares import all_rows, own_rows
@@ -112,6 +114,17 @@ class SeparatedSystem:
     def rows(self) -> Spread:
         """Their owners. A solver's vectors have only this rank's own entries."""
         return self.spread or Spread.whole(self.shape[0])
+
+    @cached_property
+    def trial_box(self) -> Box:
+        """The parameter box, with the landmarks of the operator and of the load. Collective."""
+        box, terms = self.dofs.box, self.operator.vectors
+        own_sizes = [np.abs(terms.data[a:b]).sum() for a, b in itertools.pairwise(terms.indptr)]
+        sizes = agreed(self.comm, summed(self.comm, np.array(own_sizes)))
+        # A smooth field has as little as 1 / dofs of the energy that a stiffness's entries suggest.
+        negligible = 0.01 / max(self.shape[0], 1)
+        of_operator = landmarks(box, self.operator.coefficients, sizes, negligible)
+        return Box(box.parameters, np.vstack([of_operator, landmarks(box, self.load.coefficients)]))
 
     @cached_property
     def own_rows(self) -> SeparatedMatrix:

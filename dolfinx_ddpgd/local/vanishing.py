@@ -6,6 +6,7 @@ from ..base.arrays import Array
 from .system import SeparatedSystem
 
 _SKETCH = 32  # random functionals that measure a load; unlike a Gram matrix they keep all digits
+_ROUND_OFF = 1e-14
 
 
 class LoadSizes:
@@ -26,6 +27,7 @@ class LoadSizes:
         rng, load = np.random.default_rng(0), system.load.fastest
         functionals = (rng.standard_normal(len(stiffness)) / stiffness for _ in range(_SKETCH))
         self._sketches = np.column_stack([load @ functional for functional in functionals])
+        self._norms = np.linalg.norm(self._sketches, axis=1)
 
     def actual(self, points: Array) -> Array:
         """The load's size at each point."""
@@ -33,10 +35,14 @@ class LoadSizes:
 
     def floor(self, points: Array) -> Array:
         """The size of a load that is small but real, at each point."""
-        return self._coefficients.least(points, self._tol) @ np.linalg.norm(self._sketches, axis=1)
+        return self._coefficients.least(points, self._tol) @ self._norms
 
     def allowance(self, points: Array) -> Array:
-        """1, or how many times smaller than the floor the load is. Infinite where it is zero."""
-        actual = self.actual(points)
-        ratio = self.floor(points) / np.where(actual > 0, actual, 1.0)
-        return np.where(actual > 0, np.maximum(ratio, 1.0), np.inf)
+        """1, or how many times smaller than the floor the load is.
+
+        It is infinite where the load is zero, or nothing but the round-off of terms that cancel.
+        """
+        actual, gross = self.actual(points), self._coefficients.gross(points) @ self._norms
+        real = actual > _ROUND_OFF * gross
+        ratio = self.floor(points) / np.where(real, actual, 1.0)
+        return np.where(real, np.maximum(ratio, 1.0), np.inf)

@@ -26,7 +26,9 @@ def error_in_time(
     The run starts from 0, or from a uniform state as large as that run gets.
     """
     shortest, longest = model.online.structure.time_scales
-    times = np.append(0.0, np.geomspace(shortest, longest, _TIMES))
+    # Each time is at least twice the last, so that no step is shorter than was trained for.
+    count = min(_TIMES, 1 + int(np.log2(longest / shortest)))
+    times = np.append(0.0, np.geomspace(longest, shortest, count)[::-1])
 
     def states(simulation: Simulation, point: Array, initial: float) -> list[Coupled]:
         run = simulation.run(times, np.tile(point, (len(times), 1)), initial, None)

@@ -9,11 +9,11 @@ import os
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError
-from ..base.parallel import (
-    broadcast,
-    together,
-)
+from ..base.parallel import broadcast, together
 from ..base.petsc import MPI, free_dead_objects
 from ..base.progress import progress_bar
 from ..geometry.rigid import rigid_motions
@@ -22,6 +22,7 @@ from ..io import storage
 from ..io.checkpoint import Checkpoint
 from ..local.full_order import FullOrder
 from ..local.protocol import Report
+from ..local.vanishing import LoadSizes
 from ..pgd.ports.frequencies import frequencies
 from ..pgd.ports.modes import PortModes
 from ..pgd.ports.training import Problem, train_ports
@@ -170,12 +171,17 @@ def _problem(structure: Structure, settings: Settings) -> Problem:
         shift = frequencies(whole.equations, settings.time_scales, settings.tol)
         shifted = whole.equations.shifted(shift).whole()
 
+    # Where the loads vanish, a field is round-off.
+    points: Array = np.zeros(0)
+    allowances: Array = np.zeros(0)
+    if structure.field_names and not structure.no_steady_state:
+        points = structure.trials
+        allowances = LoadSizes(part.solver.system, settings.tol / 10).allowance(points)
+
     def field_error(modes: PortModes) -> float:
         online = Online(_with_modes(structure, settings, modes, None), MPI.COMM_SELF, None)
-        points = () if structure.no_steady_state else structure.trials
-        return max(
-            (online.error(online.solve(p, {}), structure.field_names) for p in points), default=0.0
-        )
+        errors = [online.error(online.solve(p, {}), structure.field_names) for p in points]
+        return largest(np.array(errors) / allowances)
 
     return Problem(
         part.solver.system,

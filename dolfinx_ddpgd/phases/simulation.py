@@ -40,8 +40,8 @@ class Simulation:
         self.online, self._structure = online, online.structure
         if not self._structure.has_mass:
             raise ValueError(
-                "this model has no mass, so it is steady; pass mass= to decompose or to every "
-                "Subdomain, and time_scales= to train"
+                "this model is steady: it has no mass, or was trained without time_scales; pass "
+                "mass= to decompose or to every Subdomain, and time_scales= to train"
             )
         reports = [part.report.tol for part in self._structure.parts if part.report]
         self._tol = self._structure.tol or min(reports, default=_FULL_ORDER)

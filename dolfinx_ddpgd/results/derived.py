@@ -7,7 +7,7 @@ from ..geometry.grid import format_point
 from .coupled import Coupled
 from .fields import FieldMap, Located
 from .meshes import PlacedMesh
-from .sites import CELLS, Sites
+from .sites import CELLS, Interpolation, Sites
 
 # A field that all but vanishes, as the stress of a free expansion does, is measured against this
 # share of what it would be if the unknown changed by its own size across the mesh.
@@ -30,28 +30,31 @@ class FieldProbe:
                     f'point {format_point(at.points[points[0]])} lies in "{mesh.name}", which has '
                     f'no field "{name}"; give every part the same fields='
                 )
-            field, copies = mesh.fields[name], mesh.members.searchsorted(at.placement[points])
+            field = mesh.fields[name]
+            known = Interpolation.of(field, at.cell[points], at.reference[points])
+            points = points[known.point]
+            copies = mesh.members.searchsorted(at.placement[points])
             # Copies that the parameters move have derivatives of their own.
             labels = copies if field.motion is not None else np.arange(len(copies)) // CELLS
             for _, some in grouped(labels):
                 rows = points[some]
-                sites = Sites(mesh.grid, field, at.cell[rows], at.reference[rows, None])
+                sites = Sites(mesh.grid, field, at.cell[rows], known.reference[some, None])
                 nodes = mesh.grid.cell_nodes[sites.cells]
                 entries = mesh.entries(np.repeat(copies[some], nodes.shape[1]), nodes.ravel())
                 probe = field_map.probe_of(entries, len(entries.row))
-                self._pieces.append((mesh, rows, copies[some], sites, probe))
+                self._pieces.append((mesh, rows, known.weight[some], copies[some], sites, probe))
 
     def __call__(self, coupled: Coupled) -> Array:
         """The flattened values, a row for each point."""
-        found = np.empty(self._shape)
-        for mesh, rows, copies, sites, probe in self._pieces:
+        found = np.zeros(self._shape)
+        for mesh, rows, weights, copies, sites, probe in self._pieces:
             distinct, copy = np.unique(copies, return_inverse=True)
             values = mesh.values(coupled.values, distinct)
             nodal = probe(coupled).reshape(len(rows), -1, mesh.grid.components)
             derivatives = (sites.weights(values[0])[:, 0] @ nodal).swapaxes(1, 2)
             tables = sites.tables(values)[copy, sites.kinds[:, 0]]
             own = (tables[..., 1:] @ derivatives.reshape(len(rows), -1, 1))[..., 0] + tables[..., 0]
-            found[rows] = mesh.turned(self._name, own, copies)
+            np.add.at(found, rows, weights[:, None] * mesh.turned(self._name, own, copies))
         return found
 
 
@@ -79,4 +82,7 @@ def _gain(sites: Sites, values: Array) -> float:
     """The field's size for an unknown of size 1 that varies across the mesh."""
     grid, orders = sites.grid, range(sites.field.order + 1)
     sizes = np.concatenate([np.full(grid.dim**k, grid.extent ** (-k)) for k in orders])
-    return largest(sites.tables(values)[..., 1:] * np.tile(sizes, grid.components))
+    tables = np.abs(sites.tables(values)[..., 1:]) * np.tile(sizes, grid.components)
+    by_kind = tables.max(axis=(0, 2, 3))
+    # Not the largest, since a table is huge on an axis of symmetry.
+    return float(np.median(by_kind[by_kind > 0])) if by_kind.any() else 0.0

@@ -1,11 +1,11 @@
 """Evaluating a derived field from the unknown's nodal values, at some points of some cells."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from ..base.arrays import Array, Sparse, grouped, selection
+from ..base.arrays import Array, Sparse, grouped, unroll
 from ..geometry.derivatives import basis_derivatives
 from ..geometry.grid import Grid
 from ..separated.separated import Separated
@@ -23,7 +23,8 @@ class Sites:
         grid: The mesh.
         field: What is evaluated.
         cells: Those cells. One may stand more than once.
-        reference: The points, ``(cells, points, tdim)``; by default each cell's own nodes.
+        reference: The points, ``(cells, points, tdim)``; by default each cell's own nodes. In a
+            cell of several kinds they must be points of the field's element: see ``Interpolation``.
 
     Attributes:
         nodes: Those that are read, sorted.
@@ -90,27 +91,41 @@ class Sites:
         return list(grouped(self.kinds.ravel())) if self.kinds.any() else [(0, slice(None))]
 
     def _own_table(self) -> tuple[Array, Separated]:
-        """A site in a cell of one kind has that kind. Any other has a mixture of its cell's."""
-        field, points = self.field, self.reference.shape[1]
-        of_cells, count = field.kinds[self.cells], int(field.kinds.max()) + 1
-        mixed = (of_cells != of_cells[:, :1]).any(axis=1)
-        plain, kind_of_plain = np.unique(of_cells[~mixed, 0], return_inverse=True)
-        kinds = np.empty((len(self.cells), points), np.int64)
-        kinds[~mixed] = kind_of_plain[:, None]
-        kinds[mixed] = len(plain) + np.arange(mixed.sum() * points).reshape(-1, points)
+        """The kinds of the sites, numbered anew, and the matrices of those kinds."""
+        field, (count, points, dim) = self.field, self.reference.shape
+        nearest = field.element.values(self.reference.reshape(-1, dim)).argmax(axis=1)
+        of_sites = field.kinds[self.cells[:, None], nearest.reshape(count, points)]
+        used, kinds = np.unique(of_sites, return_inverse=True)
+        entries = field.table.vectors.shape[1] // (int(field.kinds.max()) + 1)
+        vectors = Sparse(field.table.by_entry[:, unroll(used, entries)])
+        return kinds.reshape(of_sites.shape), Separated(field.table.coefficients, vectors)
 
-        reference = np.broadcast_to(self.reference, (*kinds.shape, field.element.dim))[mixed]
-        shares = field.element.values(reference.reshape(-1, field.element.dim))
-        shares[np.abs(shares) < 1e-12] = 0
-        columns = np.repeat(of_cells[mixed], points, axis=0).ravel()
-        starts = shares.shape[1] * np.arange(len(shares) + 1)
-        mixtures = Sparse((shares.ravel(), columns, starts), shape=(len(shares), count))
-        mixtures.eliminate_zeros()
-        mixing = scipy.sparse.vstack([selection(plain, count), mixtures])
-        entries = field.table.vectors.shape[1] // count
-        by_entry = scipy.sparse.kron(mixing, scipy.sparse.eye(entries), "csr")
-        vectors = Sparse((by_entry @ field.table.by_entry.T).T)
-        return kinds, Separated(field.table.coefficients, vectors)
+
+class Interpolation(NamedTuple):
+    """Sites whose weighted sums give a field at some points.
+
+    Attributes:
+        point: That to which each site adds.
+        reference: Where the site lies in that point's cell.
+        weight: Its weight.
+    """
+
+    point: Array
+    reference: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, field: Field, cells: Array, reference: Array) -> "Interpolation":
+        """A cell of one kind is evaluated at the point itself, and any other at its element's."""
+        kinds = field.kinds[cells]
+        mixed = (kinds != kinds[:, :1]).any(axis=1)
+        shares = field.element.values(reference[mixed])
+        point, known = np.nonzero(np.abs(shares) > 1e-12)
+        return cls(
+            np.concatenate([np.flatnonzero(~mixed), np.flatnonzero(mixed)[point]]),
+            np.vstack([reference[~mixed], field.element.points[known]]),
+            np.concatenate([np.ones((~mixed).sum()), shares[point, known]]),
+        )
 
 
 class NodeSites:

@@ -52,6 +52,11 @@ class ChebyshevSeries:
     def _plain(self) -> tuple[list[float], Array]:
         return self.breaks.tolist(), np.arange(float(self.weights.shape[1]))
 
+    def gross(self, values: Array) -> Array:
+        """The sizes of the sums that give them, to which their round-off is in proportion."""
+        piece = self.breaks[1:-1].searchsorted(np.log(values) if self.log else values, "right")
+        return np.abs(self.weights).sum(axis=1)[piece]
+
     def slope(self, values: Array) -> Array:
         """Their derivatives, shape ``(n, F)``."""
         slopes = self._sum(self._derived, values)

@@ -166,7 +166,7 @@ class Coefficients:
         Their family still shows how large the source is elsewhere in the mesh, or in the range.
         """
         sizes = np.abs(self(values))
-        least = min(1e-12 / tol, 1e-3) * sizes  # tol of that is the round-off of the terms' sum
+        least = min(1e-12 / tol, 1e-3) * self.gross(values)  # tol of that is round-off
         products = np.abs(self._products(values))
         for family, own_products, heaviest in self._large_families:
             peak = products[:, own_products].max(axis=1) * heaviest / len(family)
@@ -176,6 +176,16 @@ class Coefficients:
             floor = np.maximum(typical, 1e-6 * peak)
             least[:, family] = np.maximum(least[:, family], floor[:, None])
         return least
+
+    def gross(self, values: Array) -> Array:
+        """What the coefficients would be if nothing cancelled in them."""
+        table = np.abs(self._table(values))
+        of_series = [
+            c.gross(values[:, k]) for c, k in zip(self.series, self.arguments, strict=True)
+        ]
+        table = np.hstack([table[:, : 1 + self.arity + len(self.formulas)], *of_series])
+        products = product(table.take(column, axis=1) for column in self._by_factor)
+        return products @ np.abs(self.weights)
 
     @cached_property
     def _large_families(self) -> list[tuple[Array, Array, float]]:

@@ -28,7 +28,9 @@ OPERATIONS = {
     "sum": Operation(operator.add, lambda a, b, y: (1.0, 1.0)),
     "product": Operation(operator.mul, lambda a, b, y: (b, a)),
     "division": Operation(np.divide, lambda a, b, y: (1 / b, -y / b)),
-    "power": Operation(np.float_power, lambda a, b, y: (b * a ** (b - 1), y * np.log(a))),
+    "power": Operation(
+        np.float_power, lambda a, b, y: (b * a ** (b - 1), scipy.special.xlogy(y, a))
+    ),
     "abs": Operation(np.abs, lambda a, y: (np.sign(a),)),
     "sqrt": Operation(np.sqrt, lambda a, y: (0.5 / y,)),
     "exp": Operation(np.exp, lambda a, y: (y,)),

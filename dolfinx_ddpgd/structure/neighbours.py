@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.spatial import cKDTree
 
 from ..base.arrays import Array, Sparse, distinct_rows, grouped, join, selection
-from ..geometry.boundary import buried, walls
+from ..geometry.boundary import Walls, buried, walls
 from ..geometry.boxes import Boxes
 from ..geometry.grid import Grid, format_point
 from ..geometry.rigid import field_rotation
@@ -77,7 +77,10 @@ def find_links(parts: tuple[Part, ...], layout: Layout, freed: Array) -> Links:
     ``freed`` has rows of (placement, position among its interface dofs).
     """
     variant, coupled = _variants(parts, layout, np.vstack([layout.fixed, freed]))
-    neighbours = _neighbours(parts, layout, variant, coupled)
+    freeing, left = _variants(parts, layout, freed)
+    meetings = meeting_pairs(parts, layout, variant)
+    neighbours = _neighbours(parts, layout, meetings, variant, coupled)
+    _warn_of_buried_walls(parts, layout, meetings, freeing, left)
 
     # The restrictions, and the links that use each. Placements with like surroundings share them.
     kinds: dict[tuple[int, bytes], int] = {}
@@ -100,7 +103,6 @@ def find_links(parts: tuple[Part, ...], layout: Layout, freed: Array) -> Links:
                 restrictions.append(Restriction(positions, offers[slot].weights[positions]))
             links.append((members, neighbours.source[members, slot], kind))
 
-    freeing, left = _variants(parts, layout, freed)
     for kind, members in grouped(freeing):
         if not left[kind].all():
             links.append((members, members, len(restrictions)))
@@ -137,14 +139,17 @@ class _Neighbours(NamedTuple):
 
 
 def _neighbours(
-    parts: tuple[Part, ...], layout: Layout, variant: Array, coupled: list[Array]
+    parts: tuple[Part, ...],
+    layout: Layout,
+    meetings: Meetings,
+    variant: Array,
+    coupled: list[Array],
 ) -> _Neighbours:
-    target, source, first, kind = meeting_pairs(parts, layout, variant)
+    target, source, first, kind = meetings
     offers = [
         _offer(parts, layout, p, q, coupled[variant[p]], coupled[variant[q]])
         for p, q in zip(target[first], source[first], strict=True)
     ]
-    _warn_of_buried_walls(parts, layout, target[first], source[first])
     useful = np.array([offer.depth.max(initial=_ABSENT) > _ABSENT for offer in offers], bool)
     order = np.lexsort((kind, target))
     order = order[useful[kind[order]]]
@@ -220,22 +225,37 @@ def _offer(
 
 
 def _warn_of_buried_walls(
-    parts: tuple[Part, ...], layout: Layout, targets: Array, sources: Array
+    parts: tuple[Part, ...], layout: Layout, meetings: Meetings, freeing: Array, left: list[Array]
 ) -> None:
-    """A forgotten interface acts as an insulated wall. A local model's own hole is no mistake."""
+    """A forgotten or freed interface acts as a wall. A local model's own hole is no mistake.
+
+    ``left[freeing[p]]`` says which of a placement's interface dofs are not free.
+    """
+    first = distinct_rows(np.column_stack([meetings.kind, freeing[meetings.target]]))[0]
+    targets, sources = meetings.target[first], meetings.source[first]
     meshed = np.array([len(part.body.grid.cell_nodes) > 0 for part in parts])[layout.part]
-    boundary = functools.cache(lambda part: walls(part.body.grid, _closed_interface(part)))
+
+    @functools.cache
+    def boundary(part: Part, variant: int) -> Walls:
+        closed = np.setdiff1d(_closed_interface(part), part.interface_nodes[~left[variant]])
+        return walls(part.body.grid, closed)
+
     for p, q in np.column_stack([targets, sources])[meshed[targets] & meshed[sources]]:
         own, other = parts[layout.part[p]], parts[layout.part[q]].body.grid
         move = functools.partial(between, layout, p, q)
-        inside = buried(boundary(own), own.body.grid, other, move, placing_noise(layout, other))
+        noise = placing_noise(layout, other)
+        inside = buried(boundary(own, freeing[p]), own.body.grid, other, move, noise)
         if len(inside):
+            how, remedy = "is no interface", "list its facets in interfaces="
+            if not len(buried(boundary(own, layout.part[p]), own.body.grid, other, move, noise)):
+                how = "is free"
+                remedy = "free only the outer boundary, and give an inward corner a part of its own"
             warnings.warn(
                 f'the boundary of "{layout.names[p]}" at '
                 f"{format_point(layout.place(p, inside[:1])[0].round(12))} lies inside "
-                f'"{layout.names[q]}", but is no interface, so it acts as a wall; unless that is '
-                "meant, list its facets in interfaces=",
-                stacklevel=5,
+                f'"{layout.names[q]}", but {how}, so it acts as a wall; unless that is meant, '
+                + remedy,
+                stacklevel=4,
             )
             return
 

@@ -24,7 +24,8 @@ class Field:
         name: The user's.
         shape: That of its value at a point.
         order: That of the highest derivative that it reads.
-        element: The table is known at this element's points in each cell, and interpolated.
+        element: The table is known at this element's points in each cell. Where it differs among
+            them, the field is interpolated.
         kinds: For each cell and each of those points, its place in the table.
         table: For each kind a matrix, flattened. It has a row for each of the field's values. The
             columns are 1 and then, for each component of u, its value and its derivatives.

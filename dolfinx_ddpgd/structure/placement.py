@@ -1,5 +1,6 @@
 """Placing parts, and turning a list of placements into a layout."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -50,6 +51,7 @@ def place(
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{who}: {argument} must be a dictionary by name, not {given!r}")
     rotation = read_rotation(rotate, dim, who)
+    _warn_of_unturned_fields(part, rotation, who)
     centre = read_vector(about, dim, f"{who}: about")
     shift = centre - rotation @ centre + read_vector(translate, dim, f"{who}: translate")
     bindings = _bindings(part, parameters or {}, who)
@@ -57,6 +59,19 @@ def place(
     return Placement(
         part, name, rotation, shift, bindings, *held, _free(part, free, fixed or {}, who)
     )
+
+
+def _warn_of_unturned_fields(part: Part, rotation: Array, who: str) -> None:
+    """Three components in the plane may be a vector, or a tensor in Voigt's notation."""
+    dim = len(rotation)
+    for field in part.body.outputs.fields:
+        if field.shape == ({2: 3, 3: 6}.get(dim),) and (rotation != np.eye(dim)).any():
+            warnings.warn(
+                f'{who}: field "{field.name}" has {field.size} components in {dim}D, so it stays '
+                "in the part's own axes; to turn it, pass a vector of the mesh's dimension, or a "
+                "tensor as a matrix",
+                stacklevel=4,
+            )
 
 
 def _free(part: Part, given: Any, fixed: Mapping[str, Any], who: str) -> Array:

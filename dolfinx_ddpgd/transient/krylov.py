@@ -90,7 +90,9 @@ class FullOrderSource:
         samples = request.signal.samples
         duration = float(request.signal.steps.sum())
         if memory is not None and memory.operator == operator and isinstance(initial, Coupled):
-            directions = self.coefficient.directions(np.vstack([memory.directions, samples]), self._tol)
+            directions = self.coefficient.directions(
+                np.vstack([memory.directions, samples]), self._tol
+            )
             expansion, dynamics = initial.expansion(), memory.dynamics
             assert expansion is not None
             first, covered = expansion[1], shortest >= (1 - 1e-6) * dynamics.time_scales[0]
@@ -119,8 +121,6 @@ class FullOrderSource:
         return Start(
             dynamics, stored, first, _Memory(dynamics, operator, directions, longest - duration)
         )
-
-
 
     def _factorisation_of(self, system: SeparatedSystem) -> Factorisation:
         """Runs share the symbolic analysis, which costs as much as a factorisation."""

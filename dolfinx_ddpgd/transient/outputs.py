@@ -1,11 +1,12 @@
 """A model's linear outputs along a trajectory."""
 
 import weakref
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
-from ..base.arrays import Array, Sparse, selection
+from ..base.arrays import Array, Sparse, join, selection
 from ..results.fields import FieldMap
 from ..results.meshes import PlacedMesh
 from ..results.outputs import OutputNames, summing
@@ -30,8 +31,29 @@ class OutputsInTime:
     def __call__(self, trajectory: Trajectory, values: Array, first: Array | None) -> Array:
         """Shape ``(outputs, states)``; extremes are left 0.
 
-        ``first`` are coordinates that take the place of the first state's.
+        ``first`` are coordinates that take the place of the first state's. An output that reads
+        rates keeps the state that those belong to, just after the start.
         """
+        found = self._evaluated(trajectory, values, first)
+        if first is not None and len(self._with_rates):
+            whole, slopes = trajectory, trajectory.slopes()[:1]
+            start = Trajectory(whole.dynamics, whole.states[:1], whole.signal[:1], lambda: slopes)
+            found[self._with_rates, 0] = self._evaluated(start, values[:1], None)[
+                self._with_rates, 0
+            ]
+        return found
+
+    @cached_property
+    def _with_rates(self) -> Array:
+        """The outputs that read a derivative in time."""
+        sums = [self._summing(mesh, outputs) for mesh, outputs, of_rates in self._terms if of_rates]
+        return np.unique(join(matrix.nonzero()[0] for matrix in sums))
+
+    def _summing(self, mesh: PlacedMesh, outputs: Outputs) -> Sparse:
+        first, count = self._names.first[mesh.members], len(self._names.names)
+        return summing(self._structure, outputs, mesh.members, first, count)
+
+    def _evaluated(self, trajectory: Trajectory, values: Array, first: Array | None) -> Array:
         span, count = trajectory.dynamics.span, trajectory.dynamics.count
         if span not in self._projected:
             self._projected[span] = [
@@ -52,10 +74,7 @@ class OutputsInTime:
             if outputs.constants is not None:
                 terms += outputs.constants
             terms *= self._coefficients(mesh, outputs, values)
-            adding = summing(
-                self._structure, outputs, mesh.members, names.first[mesh.members], len(total)
-            )
-            total += adding @ terms.reshape(len(values), -1).T
+            total += self._summing(mesh, outputs) @ terms.reshape(len(values), -1).T
         if names.moving:
             total[list(names.moving)] = along(
                 projected(span, self._at_points(values[0]), count).T

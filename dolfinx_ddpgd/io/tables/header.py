@@ -203,5 +203,18 @@ def _without_header(sheet: Sheet, rows: list[Row], names: Sequence[str]) -> Head
             f"there is no header, and row {first.number} has {len(first.cells)} numbers for the "
             f"{len(names)} parameters {listed(names)}; add a header that names the columns"
         )
+    comments = [row for row in rows if row.number < first.number]
+    orders = [order for row in comments if (order := mentioned(row.cells, names))]
+    names = orders[-1] if orders else names
     columns = {name: j for j, name in enumerate(names)}
     return Header(sheet, list(names), [], first.number, columns, {}, given=False)
+
+
+def mentioned(cells: list[str], names: Sequence[str]) -> list[str]:
+    """The names in the order of a comment that lists each once and little else; or none."""
+    words = [key(word) for word in re.split(r"[\s,;:|\"']+", " ".join(cells).lstrip("#%!/ "))]
+    words = [word for word in words if word and not word.isdigit() and word != "columns"]
+    by_key = {key(name): name for name in names}
+    if len(by_key) < len(names) or sorted(words) != sorted(by_key):
+        return []
+    return [by_key[word] for word in words]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...parameters import Box, Parameter, listed
-from .header import COMMENT, find_header, key
+from .header import COMMENT, find_header, key, mentioned
 from .numbers import cleaned, decimal_mark, is_number, not_a_number, parsed
 from .sheets import CODE_PAGE, Row, open_sheets
 
@@ -97,7 +97,7 @@ class Table:
 
     def _notes(self) -> list[str]:
         if not self._header.given:
-            order = listed(self.box.names)
+            order = listed(self._header.cells)
             return [f'"{self._path}" has no header, so its columns are taken as {order}']
         notes = []
         for p in self.box.parameters:
@@ -135,7 +135,10 @@ class Table:
         short, last_is_text, last_is_number = None, False, False
         for row in header.sheet.rows():
             cells = row.cells
-            if row.number < header.first_row or cells == header.repeated or self._is_comment(cells):
+            if row.number < header.first_row or cells == header.repeated:
+                continue
+            if self._is_comment(cells):
+                self._require_same_order(row)
                 continue
             if len(cells) != width:
                 # An empty cell too many is harmless, unless the row may have slipped into it.
@@ -160,6 +163,15 @@ class Table:
         if 0 in self._columns:
             return not _SPREADSHEET_ERROR.fullmatch(first)
         return not any(is_number(cells[j]) for j in self._columns)  # "#1" may be a label
+
+    def _require_same_order(self, comment: Row) -> None:
+        """Files that were joined have a commented header each."""
+        names = [cleaned(name) for name in self._header.cells]
+        if mentioned(comment.cells, names) not in ([], names):
+            raise ValueError(
+                f"row {comment.number} names the columns in another order than the rows above "
+                "have; give all rows one order"
+            )
 
     def _misaligned(self, row: Row, named: int) -> ValueError:
         remedy = "give every row one cell for each column"

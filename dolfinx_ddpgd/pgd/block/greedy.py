@@ -44,7 +44,7 @@ class Greedy:
     def __init__(self, factorisation: Factorisation, comm: Comm, bar: Any, count: int) -> None:
         self.factorisation, self.comm, self.bar = factorisation, comm, bar
         self.system = system = factorisation.system
-        self.box, self.theta = system.dofs.box, system.operator.coefficients
+        self.box, self.theta = system.trial_box, system.operator.coefficients
         self.beta, self.varied = self.theta, self.theta.used
         self.count, self.size = count, system.shape[0]
         self.mine = slice(*(count * r // comm.size for r in (comm.rank, comm.rank + 1)))
@@ -97,6 +97,8 @@ class Greedy:
         rounds: list[tuple[Array, list[_Check]]] = []
         history: list[float] = []
         fresh, passed = self.box.corners(self.rng, 16, self.varied), False
+        if len(self.box.landmarks):
+            fresh = np.vstack([fresh, self.box.at_landmarks(self.rng, 32, self.varied)])
         while True:
             # The error is measured before the mode is added, so the last mode is a spare one.
             while not history or not (history[-1] <= tol / 2 or self.stalled(history)):

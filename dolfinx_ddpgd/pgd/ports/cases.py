@@ -25,9 +25,10 @@ class Sizes:
     def __call__(self, points: Array, peaks: Array) -> Array:
         """For solutions whose free dofs reach ``peaks``. Infinite where the solution is zero."""
         boundary = np.abs(self._dirichlet(points)).max(axis=1, initial=0.0)
-        with np.errstate(invalid="ignore"):  # zero times infinity, where there is no load at all
-            sizes = np.fmax(peaks * self._loads.allowance(points), boundary)
-        return np.where(sizes > 0, sizes, np.inf)
+        allowance = self._loads.allowance(points)
+        loaded = np.isfinite(allowance)
+        sizes = np.maximum(peaks * np.where(loaded, allowance, 0.0), boundary)
+        return np.where(loaded & (sizes > 0), sizes, np.inf)
 
 
 class Cases:
@@ -42,7 +43,7 @@ class Cases:
     harmonic = False
 
     def __init__(self, system: SeparatedSystem, sizes: Sizes) -> None:
-        self.system, self.box, self._sizes = system, system.dofs.box, sizes
+        self.system, self.box, self._sizes = system, system.trial_box, sizes
 
     def theta(self, points: Array) -> Array:
         """The operator's coefficients."""

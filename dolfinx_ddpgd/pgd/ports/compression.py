@@ -15,6 +15,7 @@ _TESTS = 96  # fresh points at which a truncation is tried
 _CLIMBS = 2  # rounds in a row in which their worst ones' neighbours must pass too
 _SLACK = 1.4  # times the allowed error that those neighbours may have
 _SPARE = 30  # spare modes are down to so many times smaller than the last working one
+_FEWEST_SPARES = 3
 _CHUNK = 32  # fields that are held at a time
 _GATHERED = 16  # modes that the ranks put together at a time
 
@@ -36,7 +37,8 @@ def compress(space: ReducedSpace, cases: Cases, allowed: float) -> PortModes:
         if trial.errors(count).max() > _SLACK * allowed and count < len(amplitudes):
             count, climbs = trial.fewest(count, allowed), 0
     working = trial.first(count)
-    kept = working | (amplitudes > amplitudes[working].min(initial=np.inf) / _SPARE)
+    kept = amplitudes > amplitudes[working].min(initial=np.inf) / _SPARE
+    kept |= working | (trial.first(count + _FEWEST_SPARES) & (amplitudes > 0))
     number, regions, comm = np.cumsum(kept) - 1, [], space.system.comm
     for region, projection in zip(space.partition.regions, space.projections, strict=True):
         unknowns = trial.starts[projection.blocks] + projection.ranks

@@ -27,7 +27,7 @@ _PASSES = 16  # fresh points in a row at which a space must pass
 _LOAD_CASES = 4  # the most loads that share a factorisation
 _MOST_MODES = 1500  # of one region or port
 _CORRECTIONS = 700  # after so many, the factorisation at the centre is found wanting
-_ROUND_OFF = 1e-15
+_ROUND_OFF, _SMALLEST_SPARE = 1e-15, 1e-12
 _POLES = 6  # that snapshots may fail to remove before the operator counts as singular
 _REMEDY = (
     "raise tol, narrow the ranges, or give parameters that act in different places regions of "
@@ -99,7 +99,7 @@ class Enrichment:
             points = self._choose(4, again=True)[:2]
             fields = self._approximate(points)
             errors = self._relative(points, fields, errors_at(points, fields))
-            self._add(errors, self._negligible)
+            self._add(errors, self._with_spares())
         if not confirm or self._error > 2 * self._goal:
             self._until_passed(errors_at)
         self._remove_poles(errors_at)
@@ -122,7 +122,8 @@ class Enrichment:
             fields = self._approximate(points)
             errors = errors_at(points, fields)
             snapshots = fields + errors
-            self._add(self._relative(points, fields, errors), self._negligible)
+            relative = self._relative(points, fields, errors)
+            self._add(relative, self._with_spares())
             passed, taken = (passed + count if self._error <= self._goal else 0), taken + count
             exact = not self._cases.harmonic or 10 * HARMONIC_RTOL * self._error < self._goal
             if exact and self._error > max(self._goal, min(history[-2:]) / 2):
@@ -130,6 +131,14 @@ class Enrichment:
             history.append(self._error)
             if self.space.counts.max() > _MOST_MODES or taken > 4 * _MOST_MODES:
                 raise self._failure(f"after {taken} snapshots", _REMEDY)
+
+    def _with_spares(self) -> float:
+        """What may be neglected of the last errors.
+
+        Their leading directions are kept even if they pass, since estimates of errors need modes
+        that a solve does without.
+        """
+        return min(self._negligible, max(self._error / 3, _SMALLEST_SPARE))
 
     def _require_reproduction(self, points: Array, snapshots: Array) -> None:
         """A space that is stuck should at least give back the snapshots that it has just taken.

@@ -71,7 +71,10 @@ class Harmonic(Cases):
     ) -> None:
         super().__init__(system, sizes)
         *steady, shift, uniform = system.dofs.parameters
-        self.box = Box([*steady, replace(shift, low=low, high=high), uniform])
+        marks = self.box.landmarks.copy()
+        marks[:, -2:] = np.nan  # the band decides the frequency
+        marks = marks[np.isfinite(marks).any(axis=1) & ~np.isfinite(self.box.landmarks[:, -2])]
+        self.box = Box([*steady, replace(shift, low=low, high=high), uniform], marks)
         self.harmonic, self._steady_below = high >= steady_below, steady_below
         self._shortest = shortest
         self._in_operator = system.operator.coefficients.dependence[:, -2]

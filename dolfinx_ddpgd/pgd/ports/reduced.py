@@ -76,7 +76,10 @@ class ReducedSystem:
         unknowns, signs = by_real_map(self.rhs, beta), np.zeros(len(theta))
         for i, coefficients in enumerate(theta):
             if coefficients.imag.any():
-                unknowns[i], signs[i] = self._solve_complex(coefficients.copy(), unknowns[i]), np.nan
+                unknowns[i], signs[i] = (
+                    self._solve_complex(coefficients.copy(), unknowns[i]),
+                    np.nan,
+                )
                 continue
             try:
                 matrix = self.matrix(coefficients.real)
@@ -111,7 +114,7 @@ class ReducedSystem:
 
     @cached_property
     def _entry_at(self) -> Array:
-        """The number of the entry at each place of the matrix; one more than the last for a zero."""
+        """The number of the entry at each place of the matrix. A zero has one past the last."""
         numbers = np.arange(len(self.rows))
         entry_at = np.full((self.size, self.size), len(numbers))
         entry_at[self.rows, self.columns] = numbers

@@ -7,11 +7,12 @@ from ...parameters import Box
 
 
 def fresh_points(box: Box, rng: np.random.Generator, count: int) -> Array:
-    """Corners, points on faces and edges, and inner points, a third each, in that turn."""
+    """Corners, points on faces and edges, and inner points, a third each; and landmarks."""
     points = rng.permutation(box.trials(rng, count))
     share_at_ends = np.resize([1.0, 0.5, 0.0], count)[:, None]
     ends = np.where(rng.random(points.shape) < 0.5, box.low, box.high)
-    return np.where(rng.random(points.shape) < share_at_ends, ends, points)
+    points = np.where(rng.random(points.shape) < share_at_ends, ends, points)
+    return box.with_landmarks(rng, points)
 
 
 def neighbours(box: Box, rng: np.random.Generator, points: Array, count: int) -> Array:
