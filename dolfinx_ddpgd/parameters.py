@@ -222,6 +222,8 @@ class Box:
     def at_landmarks(self, rng: np.random.Generator, most: int, varied: Array) -> Array:
         """Points at a fair share of those landmarks that give a value to a ``varied`` parameter."""
         marks = self.landmarks[~np.isnan(self.landmarks[:, varied]).all(axis=1)]
+        if not len(marks):
+            return marks
         marks = marks[:: max(2, math.ceil(len(marks) / most))]
         return np.where(np.isnan(marks), self.sample(rng, len(marks)), marks)
 

@@ -13,12 +13,14 @@ from ..structure.structure import Structure
 from .online import Online
 
 _SCAN, _MOST_AXES = 17, 4  # points along a line through the box, and lines along single parameters
+_MOST_LANDMARKS = 24
+_BETWEEN_LANDMARKS = 2  # a margin, since each stands for a whole decade
 _GOLDEN = (3 - 5**0.5) / 2
 
 
 def worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
     """The largest estimated error at corners and samples of the box, and where it is."""
-    points = online.structure.trials
+    points = np.vstack([online.structure.trials, _at_landmarks(untrained)])
     if any(map(_softens, untrained.parts)):
         _require_no_resonance(online)
     errors, sizes, responses = [], [], []
@@ -32,7 +34,24 @@ def worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
     for i in np.flatnonzero(np.array(errors) > online.structure.tol):
         if sizes[i] <= 1e-3 * max(sizes):
             errors[i] *= _load_left(untrained, points[i], online.structure.tol / 10)
+    for i in range(len(online.structure.trials), len(points)):
+        errors[i] *= _BETWEEN_LANDMARKS
     return max(errors), points[np.argmax(errors)]
+
+
+def _at_landmarks(structure: Structure) -> Array:
+    """Points of the model's box at which the placements of one part stand at a landmark."""
+    box, rng, found = structure.box, np.random.default_rng(3), []
+    for part, members in zip(structure.parts, structure.members, strict=True):
+        if isinstance(part.solver, FullOrder):
+            own = part.solver.system.trial_box
+            marks = own.at_landmarks(rng, _MOST_LANDMARKS, np.arange(len(own.names)))
+            points = np.zeros((len(marks), len(box.names) + len(structure.layout.frozen)))
+            points[:, : len(box.names)] = box.sample(rng, len(marks))
+            points[:, structure.slots(members)] = marks[:, None]
+            found += list(np.clip(points[:, : len(box.names)], box.low, box.high))
+    spaced = found[:: 1 + len(found) // (_MOST_LANDMARKS + 1)]
+    return np.reshape(spaced, (len(spaced), len(box.names)))
 
 
 def _largest_trace(coupled: Coupled) -> float:

@@ -177,7 +177,7 @@ class _Growth:
                 for _ in range(_ROUND):
                     block = (self._matrices[0] @ self._add(self._solve(shift, block)).T).T
                 after = self._responses(directions, state, times)
-                if not len(block) or self._change(before, after, directions, state) <= tol / 2:
+                if not len(block) or self._agree(before, after, directions, state, tol / 2):
                     break
                 before = after
             else:
@@ -265,24 +265,25 @@ class _Growth:
                 return None
         return np.array(found).reshape(len(cases), len(times), self._size)
 
-    def _change(
-        self, before: Array | None, after: Array | None, directions: Array, state: Array
-    ) -> float:
-        """The largest change of those responses, relative to what each has reached by then."""
+    def _agree(
+        self, before: Array | None, after: Array | None, directions: Array, state: Array, tol: float
+    ) -> bool:
+        """Whether those responses changed by at most ``tol`` of what each has reached by then."""
         if before is None or after is None:
-            return np.inf
+            return False
         change = after - np.pad(before, ((0, 0), (0, 0), (0, after.shape[2] - before.shape[2])))
         boundary = directions[:, len(self._assembled.load) :] @ self._assembled.boundary.vectors
-        worst, basis = 0.0, self._room[: self._size]
+        basis = self._room[: self._size]
         for least, whole, missed in zip(
             [*peaks(boundary), largest(state)], after, change, strict=False
         ):
-            sizes, errors = np.split(peaks(np.vstack([whole, missed]) @ basis / self._roots), 2)
-            worst = max(
-                worst,
-                largest(errors / np.maximum.accumulate(np.maximum(sizes, max(least, 1e-300)))),
-            )
-        return worst
+            # The first time is mostly the worst, and alone costs far less than all.
+            for some in (slice(1), slice(None)):
+                fields = np.vstack([whole[some], missed[some]]) @ basis / self._roots
+                sizes, errors = np.split(peaks(fields), 2)
+                if (errors > tol * np.maximum.accumulate(np.maximum(sizes, least))).any():
+                    return False
+        return True
 
 
 def _shifted(mass: Sparse, operator: Sparse, time_scales: tuple[float, float]) -> SeparatedSystem:

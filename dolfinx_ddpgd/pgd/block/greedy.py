@@ -97,8 +97,7 @@ class Greedy:
         rounds: list[tuple[Array, list[_Check]]] = []
         history: list[float] = []
         fresh, passed = self.box.corners(self.rng, 16, self.varied), False
-        if len(self.box.landmarks):
-            fresh = np.vstack([fresh, self.box.at_landmarks(self.rng, 32, self.varied)])
+        fresh = np.vstack([fresh, self.box.at_landmarks(self.rng, 32, self.varied)])
         while True:
             # The error is measured before the mode is added, so the last mode is a spare one.
             while not history or not (history[-1] <= tol / 2 or self.stalled(history)):
@@ -141,6 +140,7 @@ class Greedy:
         points = np.vstack(
             [self.box.corners(self.rng, 16, self.varied), self.box.sample(self.rng, 32)]
         )
+        points = np.vstack([points, self.box.at_landmarks(self.rng, 64, self.varied)])
         amplitudes = np.abs(self.phi(galerkin, points)).max(axis=0)
         modes = self.modes[: self.found]
         if self.comm.size > 1:

@@ -57,8 +57,9 @@ def compress(space: ReducedSpace, cases: Cases, allowed: float) -> PortModes:
 def _pod(space: ReducedSpace, cases: Cases, rng: np.random.Generator) -> tuple[list[Array], Array]:
     """For each block its POD modes, as rows of weights; and the most that each adds to a field."""
     # A complex solution counts twice, and costs many times as much.
-    count = max(_SOLUTIONS, int((0.75 if cases.harmonic else 3) * space.counts.max()))
-    points = fresh_points(cases.box, rng, count)
+    count = max(_SOLUTIONS, int((0.3 if cases.harmonic else 3) * space.counts.max()))
+    # Random points alone lack the rare directions, and a model would need all modes to have those.
+    points = np.vstack([fresh_points(cases.box, rng, count), *space.hard_points])
     unknowns = cases.solve(space.reduced, points)[0]
     # The modes are nearly orthonormal, so this is about the root mean square of each field.
     typical = np.linalg.norm(unknowns, axis=1) / np.sqrt(max(space.system.shape[0], 1))

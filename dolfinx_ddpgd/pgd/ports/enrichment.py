@@ -28,6 +28,8 @@ _LOAD_CASES = 4  # the most loads that share a factorisation
 _MOST_MODES = 1500  # of one region or port
 _CORRECTIONS = 700  # after so many, the factorisation at the centre is found wanting
 _ROUND_OFF, _SMALLEST_SPARE = 1e-15, 1e-12
+# How far below the goal corrections are kept. Frequencies give many points that only just fail.
+_BELOW_GOAL = {False: 3, True: 6}
 _POLES = 6  # that snapshots may fail to remove before the operator counts as singular
 _REMEDY = (
     "raise tol, narrow the ranges, or give parameters that act in different places regions of "
@@ -85,7 +87,9 @@ class Enrichment:
             errors = self._relative(points, fields, corrections)
             passed = passed + len(points) if self._error <= self._goal else 0
             # Small directions are mostly what the preconditioner got wrong.
-            self._add(errors, max(self._goal / 3, self._error / 100))
+            self._add(
+                errors, max(self._goal / _BELOW_GOAL[self._cases.harmonic], self._error / 100)
+            )
         return True
 
     def by_snapshots(self, confirm: bool = False) -> None:
@@ -242,6 +246,7 @@ class Enrichment:
         by_point = self._rows.peaks(relative)
         self._error = max(float(by_point.max()), 1e-300)
         self._worst = points[np.argsort(-by_point)[:3]]
+        self.space.hard_points.append(points[by_point > self._goal])
         self._bar.set_postfix_str(f"error {self._error:.0e}", refresh=False)
         self._bar.update(len(points))
         return relative

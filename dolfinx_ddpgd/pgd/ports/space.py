@@ -111,6 +111,9 @@ class ReducedSpace:
         probes: Vectors against which residuals are tested, as rows.
         centre: The operator's coefficients at the centre of the box.
         interior_solve: With that operator.
+
+    Attributes:
+        hard_points: Those at which it has failed while it grew, in batches.
     """
 
     def __init__(
@@ -128,6 +131,7 @@ class ReducedSpace:
         self._port_modes = {p: np.zeros((0, len(partition.blocks[p]))) for p in partition.ports}
         self._probed_loads = summed(self._comm, system.load.columns(system.rows.own) @ probes.T)
         self._roots = _roots_of_weights(system, centre)
+        self.hard_points: list[Array] = []
         self.counts = np.zeros(len(partition.blocks), np.int64)
         self.reduced = galerkin_system(system, partition, self.projections, definite)
 

@@ -26,7 +26,7 @@ from .space import ReducedSpace
 
 # Shares of tol: for the rich space against full order, and for the model against that space.
 # The rest is a margin for points that were not tried.
-_RICH, _RICH_HARMONIC, _COMPRESSED = 0.1, 0.5, 0.3
+_RICH, _RICH_HARMONIC, _COMPRESSED = 0.1, 1.0, 0.3
 _TIGHTEST = 1e-10  # that the unknown is trained to for the sake of other fields
 _PROBES = 12  # random vectors that sketch a residual
 
