@@ -34,8 +34,8 @@ def worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
     for i in np.flatnonzero(np.array(errors) > online.structure.tol):
         if sizes[i] <= 1e-3 * max(sizes):
             errors[i] *= _load_left(untrained, points[i], online.structure.tol / 10)
-    for i in range(len(online.structure.trials), len(points)):
-        errors[i] *= _BETWEEN_LANDMARKS
+    for at_landmark in range(len(online.structure.trials), len(points)):
+        errors[at_landmark] *= _BETWEEN_LANDMARKS
     return max(errors), points[np.argmax(errors)]
 
 
