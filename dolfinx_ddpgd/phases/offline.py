@@ -9,9 +9,6 @@ import os
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError
 from ..base.parallel import broadcast, together
 from ..base.petsc import MPI, free_dead_objects
@@ -22,7 +19,6 @@ from ..io import storage
 from ..io.checkpoint import Checkpoint
 from ..local.full_order import FullOrder
 from ..local.protocol import Report
-from ..local.vanishing import LoadSizes
 from ..pgd.ports.frequencies import frequencies
 from ..pgd.ports.modes import PortModes
 from ..pgd.ports.training import Problem, train_ports
@@ -32,7 +28,7 @@ from ..structure.structure import Structure
 from .gain import Stopwatch, warn_of_no_gain
 from .online import Online
 from .parts import Settings, require_reachable, require_trainable, surely_trained, train_each
-from .verification import worst_error
+from .verification import worst_error, worst_field_error
 
 Folder = str | os.PathLike[str] | None
 
@@ -171,20 +167,14 @@ def _problem(structure: Structure, settings: Settings) -> Problem:
         shift = frequencies(whole.equations, settings.time_scales, settings.tol)
         shifted = whole.equations.shifted(shift).whole()
 
-    # Where the loads vanish, a field is round-off.
-    points: Array = np.zeros(0)
-    allowances: Array = np.zeros(0)
-    if structure.field_names and not structure.no_steady_state:
-        points = structure.trials
-        allowances = LoadSizes(part.solver.system, settings.tol / 10).allowance(points)
+    system = part.solver.system
 
-    def field_error(modes: PortModes) -> float:
+    def field_error(modes: PortModes, enough: float) -> float:
         online = Online(_with_modes(structure, settings, modes, None), MPI.COMM_SELF, None)
-        errors = [online.error(online.solve(p, {}), structure.field_names) for p in points]
-        return largest(np.array(errors) / allowances)
+        return 0.0 if structure.no_steady_state else worst_field_error(online, system, enough)
 
     return Problem(
-        part.solver.system,
+        system,
         regions_of_dofs(grid, whole.regions, dofs.free),
         motions[dofs.free].T,
         grid.components,

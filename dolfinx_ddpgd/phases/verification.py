@@ -1,12 +1,17 @@
 """Trying coupled surrogates over the parameter box."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError
 from ..base.parallel import summed
 from ..local.full_order import FullOrder
+from ..local.system import SeparatedSystem
 from ..local.vanishing import LoadSizes
+from ..parameters import Box
+from ..pgd.ports.trials import fresh_points, neighbours
 from ..results.coupled import ByTraces, Coupled
 from ..structure.part import Part
 from ..structure.structure import Structure
@@ -15,28 +20,76 @@ from .online import Online
 _SCAN, _MOST_AXES = 17, 4  # points along a line through the box, and lines along single parameters
 _MOST_LANDMARKS = 24
 _BETWEEN_LANDMARKS = 2  # a margin, since each stands for a whole decade
+_FEW_PLACEMENTS = 16  # with more, each trial already tries a part in many situations
+_FRESH = 36  # further points at which fields are tried
+_CLIMBS, _NEIGHBOURS = 2, 12  # rounds of so many points near the worst ones
 _GOLDEN = (3 - 5**0.5) / 2
 
 
 def worst_error(online: Online, untrained: Structure) -> tuple[float, Array]:
     """The largest estimated error at corners and samples of the box, and where it is."""
-    points = np.vstack([online.structure.trials, _at_landmarks(untrained)])
+    structure, largest_trace = online.structure, 0.0
+
+    def errors_at(points: Array) -> Array:
+        nonlocal largest_trace
+        errors, sizes = np.zeros((2, len(points)))
+        for i, point in enumerate(points):
+            result = online.solve(point, {})
+            errors[i] = online.error(result, list(structure.shapes), often=False)
+            sizes[i] = _largest_trace(result.coupled)
+        largest_trace = max(largest_trace, sizes.max())
+        vanishing = (errors > structure.tol) & (sizes <= 1e-3 * largest_trace)
+        errors[vanishing] *= [
+            _load_left(untrained, point, structure.tol / 10) for point in points[vanishing]
+        ]
+        return errors
+
+    points = np.vstack([structure.trials, _at_landmarks(untrained)])
     if any(map(_softens, untrained.parts)):
         _require_no_resonance(online)
-    errors, sizes, responses = [], [], []
-    for point in points:
-        result = online.solve(point, {})
-        errors.append(online.error(result, list(online.structure.shapes), often=False))
-        sizes.append(_largest_trace(result.coupled))
-        responses.append(_response(online, point))
+    responses = [_response(online, point) for point in points]
     if min(responses) < 0 < max(responses):
         _require_no_pole(online, points[np.argmin(responses)], points[np.argmax(responses)])
-    for i in np.flatnonzero(np.array(errors) > online.structure.tol):
-        if sizes[i] <= 1e-3 * max(sizes):
-            errors[i] *= _load_left(untrained, points[i], online.structure.tol / 10)
-    for at_landmark in range(len(online.structure.trials), len(points)):
-        errors[at_landmark] *= _BETWEEN_LANDMARKS
-    return max(errors), points[np.argmax(errors)]
+    errors = errors_at(points)
+    errors[len(structure.trials) :] *= _BETWEEN_LANDMARKS
+    if structure.field_names and len(structure.layout.part) <= _FEW_PLACEMENTS:
+        points, errors = _searched(errors_at, structure.box, points, errors, structure.tol)
+    return float(errors.max()), points[np.argmax(errors)]
+
+
+def worst_field_error(online: Online, system: SeparatedSystem, enough: float) -> float:
+    """The largest estimated error in the fields of a model with ports, reduced from ``system``."""
+    structure = online.structure
+    loads = LoadSizes(system, structure.tol / 10)
+
+    def errors_at(points: Array) -> Array:
+        found = [online.error(online.solve(p, {}), structure.field_names) for p in points]
+        # Where the loads vanish, a field is round-off.
+        return np.array(found) / loads.allowance(points)
+
+    points = structure.trials
+    _, errors = _searched(errors_at, system.trial_box, points, errors_at(points), enough)
+    return largest(errors)
+
+
+def _searched(
+    errors_at: Callable[[Array], Array], box: Box, points: Array, errors: Array, enough: float
+) -> tuple[Array, Array]:
+    """These points and errors, with fresh points added and then neighbours of the worst.
+
+    Modes are chosen for the unknown, and a field is worst at other points, which a dozen trials
+    can miss. The search stops once it has found an error above ``enough``.
+    """
+    rng = np.random.default_rng(5)
+    for climbs in range(_CLIMBS + 1):
+        if errors.max() > enough or not box.names:
+            break
+        if climbs:
+            more = neighbours(box, rng, points[np.argsort(-errors)[:3]], _NEIGHBOURS)
+        else:
+            more = fresh_points(box, rng, _FRESH)
+        points, errors = np.vstack([points, more]), np.append(errors, errors_at(more))
+    return points, errors
 
 
 def _at_landmarks(structure: Structure) -> Array:

@@ -42,7 +42,8 @@ class Problem(NamedTuple):
         shifted: For a problem in time, the system of ``Equations.shifted``.
         shortest: The shortest time that matters to it.
         steady: Whether there is a steady state.
-        field_error: Estimates a model's error in the fields that derive from the unknown.
+        field_error: Estimates a model's error in the fields that derive from the unknown. It
+            may stop at any error above its second argument.
     """
 
     system: SeparatedSystem
@@ -52,7 +53,7 @@ class Problem(NamedTuple):
     shifted: SeparatedSystem | None
     shortest: float
     steady: bool
-    field_error: Callable[[PortModes], float] | None
+    field_error: Callable[[PortModes, float], float] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ def train_ports(
         modes = compress(space, every, _COMPRESSED * aim)
         modes = with_mass_apart(modes, dofs) if problem.shifted else modes
         modes = replace(modes, with_spares=modes.with_spares.with_few_load_terms())
-        missed = agreed(comm, problem.field_error(modes)) if problem.field_error else 0.0
+        missed = agreed(comm, problem.field_error(modes, tol)) if problem.field_error else 0.0
         if missed <= budget / 2 or aim <= _TIGHTEST:
             break
         aim = max(aim * budget / missed / 5, _TIGHTEST)
