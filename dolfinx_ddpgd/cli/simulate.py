@@ -10,7 +10,6 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.parallel import broadcast, together
-from ..io.tables.header import key
 from ..io.tables.results import results_table
 from ..io.tables.samples import Dialect, Table
 from ..parameters import Box, Parameter, labelled
@@ -95,8 +94,7 @@ def _read(path: str, box: Box, held: dict[str, float], decimal: str | None) -> _
     if len(table.box.names) != len(needed) + 1:
         names = " or ".join(f'"{clock.name}"' for clock in clocks)
         raise ValueError(f'"{path}" needs one column of times, named {names}')
-    if both := [name for name in table.copied if key(name) in set(map(key, held))]:
-        raise ValueError(f'"{both[0]}" is held, but "{path}" has a column for it too; drop one')
+    table.require_no_column(held)
     for note in table.notes:
         tell("note", note)
     *columns, times = np.vstack([piece.values for piece in pieces]).T

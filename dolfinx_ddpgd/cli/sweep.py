@@ -13,7 +13,6 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.parallel import broadcast, together
 from ..base.progress import progress_bar
-from ..io.tables.header import key
 from ..io.tables.results import results_table
 from ..io.tables.samples import Dialect, Piece, Table
 from ..parameters import Box, labelled, whole_number
@@ -87,8 +86,7 @@ def _from_table(
     path: str, varied: Box, held: dict[str, float], decimal: str | None, cleanup: ExitStack
 ) -> _Source:
     table = Table(path, varied.parameters, (), decimal, cleanup)
-    if both := [name for name in table.copied if key(name) in set(map(key, held))]:
-        raise ValueError(f'"{both[0]}" is held, but "{path}" has a column for it too; drop one')
+    table.require_no_column(held)
     for note in table.notes:
         tell("note", note)
     return _Source(table.count, table.pieces(), tuple(table.copied), table.dialect)

@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
@@ -86,6 +86,14 @@ class Table:
         with self._named_errors():
             for rows in self._batches():
                 yield Piece(self._values(rows), [[r.cells[j] for j in self._others] for r in rows])
+
+    def require_no_column(self, held: Iterable[str]) -> None:
+        """A parameter that is held at one value may not have a column too."""
+        keys = set(map(key, held))
+        if both := [name for name in self.copied if key(name) in keys]:
+            raise ValueError(
+                f'"{both[0]}" is held, but "{self._path}" has a column for it too; drop one'
+            )
 
     @contextmanager
     def _named_errors(self) -> Iterator[None]:
