@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from ufl import classes as c
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from ..parameters import listed
 from .expansion import ScalarFactor, is_arithmetic
@@ -29,11 +29,9 @@ def equality_notes(forms: list[Any], separator: Separator) -> list[str]:
                 if not isinstance(node, c.Conditional):
                     continue
                 for test in unique_post_traversal(node.ufl_operands[0]):
-                    read = (
-                        separator.reaching(_terminals(test))
-                        if isinstance(test, c.EQ | c.NE)
-                        else []
-                    )
+                    if not isinstance(test, c.EQ | c.NE):
+                        continue
+                    read = separator.reaching(list(traverse_unique_terminals(test)))
                     if read and not _is_continuous(node, test, separator):
                         doubtful.update(read)
     names = listed([separator.targets.box.names[k] for k in sorted(doubtful)])
@@ -42,10 +40,6 @@ def equality_notes(forms: list[Any], separator: Separator) -> list[str]:
         "what holds at one value alone is not seen; unless this only guards a limit, use lt and gt"
     )
     return [note] if doubtful else []
-
-
-def _terminals(expression: Any) -> list[Any]:
-    return [node for node in unique_post_traversal(expression) if not node.ufl_operands]
 
 
 def _is_continuous(choice: Any, test: Any, separator: Separator) -> bool:
