@@ -170,8 +170,10 @@ def _problem(structure: Structure, settings: Settings) -> Problem:
     system = part.solver.system
 
     def field_error(modes: PortModes, enough: float) -> float:
+        if structure.no_steady_state:
+            return 0.0
         online = Online(_with_modes(structure, settings, modes, None), MPI.COMM_SELF, None)
-        return 0.0 if structure.no_steady_state else worst_field_error(online, system, enough)
+        return worst_field_error(online, system, enough)
 
     return Problem(
         system,
