@@ -396,29 +396,3 @@ def test_a_field_that_cannot_turn_is_warned_of():
     )
     with pytest.warns(UserWarning, match="3 components in 2D, so it stays in the part's own axes"):
         part.place(rotate=0.5)
-
-
-@pytest.mark.parametrize(
-    ("across", "cut"), [(60, {}), (20, {"parts": 2})], ids=["ports", "overlap"]
-)
-def test_a_flux_meets_tol_between_the_corners(across, cut):
-    """A wall with a thermal bridge: the flux is worst where the temperature is not."""
-    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [0.2, 0.3]], [across, 150])
-    _, u, v, x = arguments(msh, ("Lagrange", 1))
-    wool, stud, wind, outside = (fem.Constant(msh, 1.0) for _ in range(4))
-    between_boards = ufl.conditional(abs(x[1] - 0.15) < 0.002, stud, wool)
-    k = ufl.conditional(abs(x[0] - 0.1) < 0.08, between_boards, 0.25)
-    warm, cold = ufl.conditional(x[0] < 1e-9, 8, 0), wind * ufl.conditional(x[0] > 0.2 - 1e-9, 1, 0)
-    exact = ddpgd.decompose(
-        k * inner(grad(u), grad(v)) * dx + (warm + cold) * u * v * ufl.ds,
-        (20 * warm + outside * cold) * v * ufl.ds,
-        parameters={
-            Parameter("wool", 0.02, 0.06): wool,
-            Parameter("stud", 0.04, 50, scale="log"): stud,
-            Parameter("wind", 5, 40): wind,
-            Parameter("outside", -20, 10): outside,
-        },
-        fields={"flux": -k * grad(u)},
-        **cut,
-    )
-    assert exact.train(tol=3e-4).validate(exact, samples=60).max_error < 3e-4

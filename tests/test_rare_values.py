@@ -1,11 +1,13 @@
 """``tol`` holds also where random samples of the box seldom land."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
 from cases import arguments, left, solved_by_dolfinx, unit_mesh
 from common import dirichlet, error
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import And, conditional, ds, dx, grad, inner
 
 from dolfinx_ddpgd import Parameter, decompose
@@ -128,3 +130,29 @@ def test_a_stress_trains_where_all_loads_can_vanish():
     values = {"E": 1e11, "heat": 0.0, "shift": 1e-6}
     assert error(model.solve(values), solved_by_dolfinx(problem, values)) < 1e-5
     assert model.solve(values).error_estimate() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("across", "cut"), [(60, {}), (20, {"parts": 2})], ids=["ports", "overlap"]
+)
+def test_a_flux_meets_tol_between_the_corners(across, cut):
+    """A wall with a thermal bridge: the flux is worst where the temperature is not."""
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [0.2, 0.3]], [across, 150])
+    _, u, v, x = arguments(msh, ("Lagrange", 1))
+    wool, stud, wind, outside = (fem.Constant(msh, 1.0) for _ in range(4))
+    between_boards = conditional(abs(x[1] - 0.15) < 0.002, stud, wool)
+    k = conditional(abs(x[0] - 0.1) < 0.08, between_boards, 0.25)
+    warm, cold = conditional(x[0] < 1e-9, 8, 0), wind * conditional(x[0] > 0.2 - 1e-9, 1, 0)
+    exact = decompose(
+        k * inner(grad(u), grad(v)) * dx + (warm + cold) * u * v * ds,
+        (20 * warm + outside * cold) * v * ds,
+        parameters={
+            Parameter("wool", 0.02, 0.06): wool,
+            Parameter("stud", 0.04, 50, scale="log"): stud,
+            Parameter("wind", 5, 40): wind,
+            Parameter("outside", -20, 10): outside,
+        },
+        fields={"flux": -k * grad(u)},
+        **cut,
+    )
+    assert exact.train(tol=3e-4).validate(exact, samples=60).max_error < 3e-4
