@@ -1,44 +1,65 @@
-"""The demos and the manual's examples of the first release run unchanged, for good."""
+"""The demos and the manual's examples of every release run unchanged, for good."""
 
+import pickle
+import shlex
 from pathlib import Path
 
+import exchange
 import pytest
 import test_demos
 from cases import require_gmsh
 from processes import ROOT, python
 
+import dolfinx_ddpgd as ddpgd
 from dolfinx_ddpgd.cli.commands import main
 
-RELEASED = ROOT / "tests" / "data" / "release-1"
-DEMOS = sorted(RELEASED.glob("demos/demo_*.py"))
+DATA = ROOT / "tests" / "data"
+DEMOS = sorted(DATA.glob("release-*/demos/demo_*.py"))
+PAGES = sorted(DATA.glob("release-*/manual/*.txt"))
+
+
+def label(path):
+    return f"{path.parents[1].name}-{path.stem}"
 
 
 def is_current(path):
     """Whether a demo, and each demo that it imports, is still in ``demos``, letter for letter."""
-    text, today = path.read_text(), ROOT / "demos" / path.name
+    text = path.read_text()
+    today = ROOT / "demos" / path.name
     imported = [p for p in path.parent.glob("*.py") if p != path and f" {p.stem} " in text]
     return today.exists() and today.read_text() == text and all(map(is_current, imported))
 
 
 # test_demos runs those that are current.
-@pytest.mark.parametrize("path", [p for p in DEMOS if not is_current(p)], ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", [p for p in DEMOS if not is_current(p)], ids=label)
 def test_demo(path):
     name = path.stem.removeprefix("demo_")
+    is_first_release = path.parents[1].name == "release-1"
     if name == "le1":
         require_gmsh()
     out = python(path)
     if name == "first":
-        assert float(out.split()[-1]) < 1e-6 and Path("plate.png").exists()
+        assert float(out.split()[-1]) < 1e-6
+        assert Path("plate.png" if is_first_release else "slab.png").exists()
     else:
-        test_demos.check(name, out, released=True)
+        test_demos.check(name, out, released=is_first_release)
 
 
-@pytest.mark.parametrize("path", sorted(RELEASED.glob("manual/*.txt")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", PAGES, ids=label)
 def test_manual(path):
     """The examples hold their own assertions."""
     exec(path.read_text(), {})
-    if path.stem == "trained-model":
+    commands = path.with_suffix(".commands")
+    if commands.exists():
         Path("samples.csv").write_text("k,s\n3,0.3\n")
-        for line in ("info", "solve k=3 s=0.3 -o field.xdmf", "sweep samples.csv -o results.csv"):
-            command, *rest = line.split()
-            assert main([command, "plate.h5", *rest]) == 0
+        for line in commands.read_text().splitlines():
+            assert main(shlex.split(line, comments=True)[1:]) == 0
+
+
+def test_a_released_pickle_opens():
+    """It holds the models of two files, and a solution."""
+    reduced, surrogate, solution = pickle.loads((DATA / "release-2" / "models.pickle").read_bytes())
+    for name, unpickled in (("ports", reduced), ("part", surrogate)):
+        loaded = ddpgd.load(DATA / "format-2" / f"{name}.h5")
+        assert exchange.results(unpickled) == exchange.results(loaded)
+    assert solution.outputs == reduced.solve(solution.values).outputs
