@@ -6,13 +6,13 @@ The names below are the whole public interface. Every submodule is private.
 from .base.errors import ConvergenceError
 from .decomposition import decompose
 from .history import History
-from .local.protocol import Report
 from .model import Model, Validation, load
 from .outputs import Max, Min, Reaction
-from .parameters import Parameter
 from .pgd.collocated.methods import Clustered, Nodal
+from .problem.report import Report
+from .schwarz.structure.placement import Placement
+from .separated.parameters import Parameter
 from .solution import Solution, State
-from .structure.placement import Placement
 from .subdomain import Subdomain, Surrogate
 
 __version__ = "0.1.0"

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from .base.parallel import parallel_work, together
+from .base.arguments import whole_number
+from .base.parallel import collective_errors, parallel_work
 from .model import Model
-from .parameters import whole_number
 from .phases.online import Online
 from .results.fields import Origin
-from .structure.cutting import cut
-from .structure.floating import held_by_its_mean
-from .structure.regions import in_one_piece, material_regions
-from .structure.soundness import checked
-from .structure.structure import Regions
+from .schwarz.structure.cutting import cut
+from .schwarz.structure.floating import held_by_its_mean
+from .schwarz.structure.regions import in_one_piece, material_regions
+from .schwarz.structure.soundness import checked
+from .schwarz.structure.structure import Regions
 
 if TYPE_CHECKING:
     from .fem.types import DirichletBC, EntityMaps, Fields, Form, MeshTags, Outputs, Targets
@@ -57,7 +57,7 @@ def decompose(
         mass: A bilinear form. The problem is then ``mass(du/dt, v) + a(u, v) = L(v)``.
     """
     from .fem.entities import cell_regions
-    from .fem.export import Problem, export
+    from .fem.export import Forms, export
     from .fem.forms import space_of
     from .fem.space import Numbering
 
@@ -70,13 +70,13 @@ def decompose(
     with parallel_work(comm):
         numbering = Numbering(space, "decompose")
         labels, tagged = (None, True) if parts is None else cell_regions(parts, numbering)
-        problem = Problem(a, L, bcs, parameters, outputs, entity_maps, fields, mass)
+        problem = Forms(a, L, bcs, parameters, outputs, entity_maps, fields, mass)
         exported = export(problem, numbering, {}, "decompose", may_spread=not layers)
         grid = exported.grid
         equations, functionals, gauge = held_by_its_mean(
             exported.equations, grid, exported.outputs, exported.volumes
         )
-        with together(comm):
+        with collective_errors(comm):
             labels = material_regions(equations, grid) if labels is None else labels
             if layers:
                 structure = cut(equations, grid, functionals, labels, tagged, layers)

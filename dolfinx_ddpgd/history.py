@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from .base.arguments import labelled
 from .base.arrays import Array
-from .base.parallel import TURN, together
-from .parameters import labelled
+from .base.parallel import TURN, collective_errors
 from .phases.simulation import Run, Simulation
 from .solution import State
 
@@ -70,7 +70,7 @@ class History:
         online, times = self._simulation.online, self.times
         last = np.flatnonzero(np.diff(times, append=np.inf) > 0).tolist()
         frames = ((times[i], self[i]._patches(online.structure.field_names)) for i in last)
-        with TURN, together(online.comm):
+        with TURN, collective_errors(online.comm):
             if online.comm.rank == 0:
                 write_series(path, frames, online.structure.shapes)
 

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .base.arguments import listed, whole_number
 from .base.arrays import Array, checksum
-from .base.parallel import TURN, Comm, concatenated, parallel_work, require_same, together
+from .base.parallel import TURN, Comm, collective_errors, concatenated, parallel_work, require_same
 from .base.petsc import MPI, Options
 from .base.progress import progress_bar
 from .history import History, Moment
 from .io import storage
 from .io.summary import describe_model
 from .outputs import Max, Min
-from .parameters import Parameter, Values, listed, whole_number
 from .pgd.collocated.methods import Clustered, Nodal
 from .phases.comparison import error_in_time, steady_error
 from .phases.offline import train_model
@@ -28,16 +28,17 @@ from .phases.parts import Settings
 from .phases.simulation import Simulation
 from .phases.state_space import state_space
 from .phases.sweep import sweep
+from .problem.outputs import Extreme
 from .results.outputs import OutputNames
+from .schwarz.structure.neighbours import find_links
+from .schwarz.structure.overlaps import require_distinct_spots, warn_of_disagreement
+from .schwarz.structure.part import Part
+from .schwarz.structure.placement import Placement, freed_dofs, lay_out, place
+from .schwarz.structure.regions import is_spread
+from .schwarz.structure.soundness import checked
+from .schwarz.structure.structure import Structure
+from .separated.parameters import Parameter, Values
 from .solution import Solution, State
-from .structure.neighbours import find_links
-from .structure.outputs import Extreme
-from .structure.overlaps import require_distinct_spots, warn_of_disagreement
-from .structure.part import Part
-from .structure.placement import Placement, freed_dofs, lay_out, place
-from .structure.regions import is_spread
-from .structure.soundness import checked
-from .structure.structure import Structure
 from .subdomain import Subdomain, Surrogate
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ class Model:
         outputs: Mapping[str, Max | Min] | None = None,
     ) -> None:
         with parallel_work(comm):
-            with together(comm):
+            with collective_errors(comm):
                 placements = _placements(parts)
                 parameters, distinct, layout = lay_out(placements)
                 require_distinct_spots(distinct, layout)
@@ -160,7 +161,7 @@ class Model:
         """
         comm = self._online.comm
         with parallel_work(comm):
-            with together(comm):
+            with collective_errors(comm):
                 settings = Settings(tol, method, progress, petsc_options, time_scales)
             return self._of(train_model(self._online, settings, checkpoint))
 
@@ -207,7 +208,7 @@ class Model:
             online = self._online.complete().alone if comm.size > 1 else self._online
             results = [np.zeros((0, len(names)))]
             with (
-                together(comm),
+                collective_errors(comm),
                 progress_bar(progress, comm, "sweep", "samples", len(samples)) as bar,
             ):
                 for rows in sweep(online, mine, gradient_of):
@@ -230,7 +231,7 @@ class Model:
         comm = self._online.comm
         with parallel_work(comm):
             simulation, given = self._simulation, isinstance(initial, State)
-            with together(comm):
+            with collective_errors(comm):
                 times, inputs, uniform = simulation.read(values, times, 0.0 if given else initial)
                 if (
                     isinstance(initial, State)
@@ -243,7 +244,7 @@ class Model:
             require_same(comm, (zlib.crc32(times), zlib.crc32(inputs), uniform), "times or values")
             start = initial._coupled if isinstance(initial, State) else uniform
             memory = initial._run.start.memory if isinstance(initial, Moment) else None
-            with together(comm):
+            with collective_errors(comm):
                 return History(
                     simulation, simulation.run(times, inputs, start, memory), np.arange(len(times))
                 )
@@ -316,7 +317,7 @@ class Model:
         """Write one HDF5 file, atomically. Collective."""
         with TURN:
             structure = self._online.complete().structure
-            with together(self._online.comm):
+            with collective_errors(self._online.comm):
                 if self._online.comm.rank == 0:
                     storage.write(path, structure)
 
@@ -327,9 +328,16 @@ class Model:
     def __repr__(self) -> str:
         return describe_model(self._online.structure, self._online.output_names, complete=False)
 
+    @property
+    def _domain(self) -> Structure:
+        return self._online.structure
+
+    def _is_extreme(self, output: str) -> bool:
+        return self._online.output_names.number(output) in self._online.output_names.extremes
+
     def _read(self, values: Any, many: bool) -> Array:
         comm = self._online.comm
-        with together(comm):
+        with collective_errors(comm):
             array = self._online.structure.box.read(values, many)
         if comm.size > 1:
             require_same(comm, zlib.crc32(np.ascontiguousarray(array)), "parameter values")
@@ -374,7 +382,7 @@ def load(
     Raises:
         ValueError: If the file is cut, damaged, foreign, or of a newer format.
     """
-    with TURN, together(comm):
+    with TURN, collective_errors(comm):
         stored = storage.read(path)
     if isinstance(stored, Part):
         return Surrogate(stored, comm) if stored.report else Subdomain._of(stored)

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from .base.arrays import Array
-from .base.parallel import TURN, parallel_work, together
+from .base.parallel import TURN, collective_errors, parallel_work
 from .base.petsc import Options
-from .geometry.rigid import read_points
 from .phases.online import Online, Result
+from .problem.outputs import UNKNOWN, measure, shape_of
 from .results.coupled import Coupled
 from .results.derived import FieldProbe
 from .results.extremes import Peak
 from .results.patches import Patch, patches
-from .structure.outputs import UNKNOWN, measure, shape_of
+from .space.rigid import read_points
 
 if TYPE_CHECKING:
     import pyvista
@@ -109,7 +109,7 @@ class State:
         from .io.paraview import write
 
         structure = self._online.structure
-        with TURN, together(self._online.comm):
+        with TURN, collective_errors(self._online.comm):
             if self._online.comm.rank == 0:
                 write(path, self._patches(structure.field_names), structure.shapes)
 

@@ -10,22 +10,22 @@ from numpy.typing import ArrayLike
 
 from .base.arrays import Array, join
 from .base.errors import is_users
-from .base.parallel import TURN, Comm, parallel_work, together
+from .base.parallel import TURN, Comm, collective_errors, parallel_work
 from .base.petsc import MPI, Options
-from .geometry.grid import Grid
 from .io import storage
 from .io.summary import describe_part
-from .local.checks import check_diagonal
-from .local.equations import Equations
-from .local.full_order import FullOrder
-from .local.protocol import Report
-from .local.system import SeparatedSystem
-from .parameters import Parameter
 from .pgd.collocated.methods import Clustered, Nodal
+from .pgd.full_order import FullOrder
 from .phases.parts import Settings, require_trainable, train_part
-from .structure.outputs import Outputs
-from .structure.part import Body, Part
-from .structure.placement import Placement, place
+from .problem.checks import check_diagonal
+from .problem.equations import Equations
+from .problem.outputs import Outputs
+from .problem.report import Report
+from .problem.system import SeparatedSystem
+from .schwarz.structure.part import Body, Part
+from .schwarz.structure.placement import Placement, place
+from .separated.parameters import Parameter
+from .space.grid import Grid
 
 if TYPE_CHECKING:
     from petsc4py import PETSc
@@ -135,7 +135,7 @@ class Subdomain(_Placeable):
         mass: "Form | None" = None,
     ) -> None:
         from .fem.entities import interface_dofs
-        from .fem.export import Problem, export
+        from .fem.export import Forms, export
         from .fem.forms import space_of
         from .fem.space import Numbering
 
@@ -150,7 +150,7 @@ class Subdomain(_Placeable):
         on_interfaces = interface_dofs(interfaces, numbering, who)
         try:
             with parallel_work(MPI.COMM_SELF):
-                given = Problem(a, L, bcs, parameters, outputs, entity_maps, fields, mass, geometry)
+                given = Forms(a, L, bcs, parameters, outputs, entity_maps, fields, mass, geometry)
                 problem = export(given, numbering, on_interfaces, who)
         except Exception as error:
             self._built = _deferred(error)
@@ -226,7 +226,7 @@ class Subdomain(_Placeable):
             time_scales: The shortest and the longest time at which ``simulate`` is to meet ``tol``.
         """
         with parallel_work(comm):
-            with together(comm):
+            with collective_errors(comm):
                 part, settings = (
                     self._part,
                     Settings(tol, method, progress, petsc_options, time_scales),
@@ -250,7 +250,7 @@ class Surrogate(_Placeable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file, atomically. Collective on the ranks that trained or loaded it."""
-        with TURN, together(self._comm):
+        with TURN, collective_errors(self._comm):
             if self._comm.rank == 0:
                 storage.write(path, self._part)
 

@@ -21,7 +21,7 @@ from processes import on_ranks, python
 from ufl import dx, grad, inner
 
 import dolfinx_ddpgd as ddpgd
-from dolfinx_ddpgd.parameters import Box
+from dolfinx_ddpgd.separated.parameters import Box
 
 KINDS = pytest.mark.parametrize("kind", ["untrained", "overlapping", "ports"])
 
@@ -160,7 +160,7 @@ def test_models_that_are_dropped_give_their_communicators_back():
 
 @on_ranks(1)
 def test_more_factorisations_than_mumps_has_communicators():
-    from dolfinx_ddpgd.local.factorisation import Factorisation
+    from dolfinx_ddpgd.problem.factorisation import Factorisation
 
     system = bar(None, 4).parts[0].system
     rhs, held = np.ones(system.shape[0]), [Factorisation(system, many=True) for _ in range(700)]

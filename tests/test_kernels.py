@@ -8,12 +8,12 @@ import pytest
 import scipy.sparse
 
 import dolfinx_ddpgd as ddpgd
-from dolfinx_ddpgd.base.pod import new_directions
-from dolfinx_ddpgd.geometry.boxes import Boxes, bisected
-from dolfinx_ddpgd.geometry.element import Element
-from dolfinx_ddpgd.geometry.rigid import rigid_motions
-from dolfinx_ddpgd.interface.reduced.modes import _balanced
-from dolfinx_ddpgd.pgd.ports.factors import factorised
+from dolfinx_ddpgd.linalg.dense import factorised
+from dolfinx_ddpgd.linalg.pod import new_directions
+from dolfinx_ddpgd.schwarz.truncation.modes import _balanced
+from dolfinx_ddpgd.space.boxes import Boxes, bisected
+from dolfinx_ddpgd.space.element import Element
+from dolfinx_ddpgd.space.rigid import rigid_motions
 from dolfinx_ddpgd.transient.evolution import _integrals
 from dolfinx_ddpgd.transient.long_runs import LongRun
 

@@ -18,7 +18,7 @@ from time_cases import SCALES, check_plate, plate
 
 import dolfinx_ddpgd as ddpgd
 from dolfinx_ddpgd.fem import export
-from dolfinx_ddpgd.pgd.ports import snapshots
+from dolfinx_ddpgd.reduced_basis import snapshots
 
 
 def spread(problem, **cut):

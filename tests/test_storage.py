@@ -46,7 +46,7 @@ def test_files_of_every_format_open():
 
 def test_the_format_names_every_attribute():
     for kind, attributes in RECORDS.values():
-        names = [field.name for field in dataclasses.fields(kind) if field.name != "spread"]
+        names = [field.name for field in dataclasses.fields(kind) if field.name != "distribution"]
         assert list(attributes.values()) == names
 
 

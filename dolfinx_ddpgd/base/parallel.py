@@ -24,7 +24,7 @@ TURN = threading.RLock()
 _DUPLICATES: list[Comm] = []
 
 
-def together(comm: Comm) -> AbstractContextManager[None]:
+def collective_errors(comm: Comm) -> AbstractContextManager[None]:
     """A block of rank-local work whose first error is raised on every rank. Collective."""
     return _NOTHING if comm.size == 1 else _together(comm)
 
@@ -156,8 +156,12 @@ def concatenated(comm: Comm, array: Array) -> Array:
     return whole
 
 
-def broadcast(comm: Comm, value: Any, root: int) -> Any:
-    """``comm.bcast`` without MPI's 2 GB limit on a message. Collective."""
+def broadcast(comm: Comm, value: Any, root: int = 0) -> Any:
+    """One rank's value on every rank, without MPI's 2 GB limit on a message. Collective.
+
+    An adaptive loop broadcasts what its decisions rest on, so that round-off cannot send the
+    ranks different ways.
+    """
     if comm.size == 1:
         return value
     from mpi4py.util import pkl5

@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..base.parallel import Comm, together
+from ..base.arguments import listed
+from ..base.parallel import Comm, collective_errors
 from ..base.petsc import MPI
 from ..io import paraview
 from ..io.files import replacing, require_writable
 from ..io.tables.results import require_table_path
 from ..model import Model, load
-from ..parameters import Box, listed
+from ..separated.parameters import Box
 
 PICTURES = (".png", ".pdf", ".svg")
 FIELDS = (".xdmf", ".vtu", ".pvd")
@@ -89,7 +90,7 @@ def require_output(path: str | None, kind: str, *inputs: str) -> None:
 
     ``kind`` is ``"table"``, ``"picture"``, ``"field"`` or ``"series"``.
     """
-    with together(WORLD):
+    with collective_errors(WORLD):
         if path is None or WORLD.rank > 0:
             return
         for given in inputs:

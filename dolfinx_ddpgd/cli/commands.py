@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..base.errors import ConvergenceError
-from ..base.parallel import together
+from ..base.parallel import collective_errors
 from ..base.petsc import MPI
-from ..geometry.grid import format_point
 from ..io.summary import describe_range
 from ..model import Model, load
+from ..space.grid import format_point
 from . import arguments
 from .arguments import (
     PICTURES,
@@ -122,15 +122,15 @@ def solve(options: argparse.Namespace) -> None:
     kind = "picture" if suffix(options.output) in PICTURES else "field"
     require_output(options.output, kind, options.model)
     solution = model.solve(values)
-    for number, (name, value) in enumerate(solution.outputs.items()):
-        is_extreme = number in model._online.output_names.extremes
+    for name, value in solution.outputs.items():
+        is_extreme = model._is_extreme(name)
         say(
             f"{name} = {value:.10g}"
             + (f" at {format_point(solution.where(name))}" if is_extreme else "")
         )
     say(f"{solution.iterations} iterations, estimated error {solution.error_estimate():.1e}")
     if kind == "picture":
-        with together(WORLD):
+        with collective_errors(WORLD):
             if WORLD.rank == 0:
                 arguments.save_picture(solution.plot(**arguments.drawing(options)), options.output)
     elif options.output is not None:

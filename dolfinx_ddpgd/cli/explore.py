@@ -12,8 +12,8 @@ import numpy as np
 from ..base.errors import ConvergenceError
 from ..io.plotting import Picture, plt
 from ..model import Model
-from ..parameters import Parameter
-from ..structure.outputs import UNKNOWN, measure
+from ..problem.outputs import UNKNOWN, measure
+from ..separated.parameters import Parameter
 
 MOST_SLIDERS, _MOST_OUTPUTS = 20, 8
 
@@ -38,18 +38,16 @@ class Explorer:
     ) -> None:
         from matplotlib.widgets import Slider
 
-        structure = model._online.structure
+        domain = model._domain
         self._model = model
-        self.values = dict(zip(structure.box.names, structure.box.centre[0], strict=True)) | dict(
-            start
-        )
+        self.values = dict(zip(domain.box.names, domain.box.centre[0], strict=True)) | dict(start)
         solution = model.solve(self.values)
         shown = list(model.parameters)
         if len(shown) > MOST_SLIDERS:
             shown = sorted(shown, key=lambda p: p.name not in start)[:MOST_SLIDERS]
         self.figure = plt.figure("ddpgd explore", figsize=(10, 5.6), clear=True)
         self._axes = self.figure.add_axes(
-            (0.05, 0.1, 0.56, 0.8), projection="3d" if structure.dim == 3 else None
+            (0.05, 0.1, 0.56, 0.8), projection="3d" if domain.dim == 3 else None
         )
         name, shape = solution._field(field)
         self._names, self._picture = (

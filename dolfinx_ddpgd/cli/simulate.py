@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.arguments import labelled
 from ..base.arrays import Array
-from ..base.parallel import broadcast, together
+from ..base.parallel import broadcast, collective_errors
 from ..io.tables.results import results_table
 from ..io.tables.samples import Dialect, Table
-from ..parameters import Box, Parameter, labelled
+from ..separated.parameters import Box, Parameter
 from . import arguments
 from .arguments import FIELDS, PICTURES, WORLD, coupled_model, held_values, require_output, tell
 
@@ -44,7 +45,7 @@ def simulate(options: argparse.Namespace) -> None:
         raise ValueError(f"--every must be at least 1, not {options.every}")
     if kind != "series" and not model.output_names:
         raise ValueError("the model has no outputs; write its fields with -o series.xdmf")
-    with together(WORLD):
+    with collective_errors(WORLD):
         inputs = _read(tables[0], box, held, options.decimal) if WORLD.rank == 0 else None
     inputs = broadcast(WORLD, inputs, 0)
 
@@ -59,7 +60,7 @@ def simulate(options: argparse.Namespace) -> None:
     if kind == "series":
         history.write(options.output)
         return
-    with together(WORLD):
+    with collective_errors(WORLD):
         if WORLD.rank == 0 and kind == "picture":
             arguments.save_picture(history.plot(), options.output)
         elif WORLD.rank == 0:

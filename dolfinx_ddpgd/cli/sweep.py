@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arguments import labelled, whole_number
 from ..base.arrays import Array
-from ..base.parallel import broadcast, together
+from ..base.parallel import broadcast, collective_errors
 from ..base.progress import progress_bar
 from ..io.tables.results import results_table
 from ..io.tables.samples import Dialect, Piece, Table
-from ..parameters import Box, labelled, whole_number
+from ..separated.parameters import Box
 from .arguments import WORLD, coupled_model, held_values, require_output, tell
 
 DESIGNS = {
@@ -56,7 +57,7 @@ def sweep(options: argparse.Namespace) -> None:
 
     with ExitStack() as cleanup:
         source, table = _Source(0, iter(())), None
-        with together(WORLD):
+        with collective_errors(WORLD):
             if WORLD.rank == 0:
                 if tables:
                     source = _from_table(tables[0], varied, held, options.decimal, cleanup)
@@ -70,13 +71,13 @@ def sweep(options: argparse.Namespace) -> None:
         bar = cleanup.enter_context(progress_bar(wanted, WORLD, "sweep", "samples", source.total))
         pieces = _paced(source.pieces)
         while True:
-            with together(WORLD):
+            with collective_errors(WORLD):
                 piece = next(pieces, None)
                 values = None if piece is None else complete(piece.values)
             if (values := broadcast(WORLD, values, 0)) is None:
                 break
             outputs = model.sweep(values, progress=False).values()
-            with together(WORLD):
+            with collective_errors(WORLD):
                 if table is not None and piece is not None:
                     table.add(piece.copied, np.column_stack([values, *outputs]))
             bar.update(len(values))

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from ..base.arrays import Array, Sparse
-from ..base.parallel import concatenated, together
+from ..base.parallel import collective_errors, concatenated
 from ..base.petsc import MPI
 from ..separated.scanning import Scale
 from .compat import compiled, summands
@@ -48,7 +48,7 @@ class VectorAssembler:
 
     def _assembled(self, forms: list[Any]) -> Array:
         self._vector.array[:] = 0
-        with together(self._numbering.comm):
+        with collective_errors(self._numbering.comm):
             for form in forms:
                 fem.assemble_vector(self._vector.array, form)
         self._vector.scatter_reverse(la.InsertMode.add)
@@ -119,7 +119,7 @@ class MatrixAssembler:
         return concatenated(self._joined_on, self._matrix.getValuesCSR()[2])[self._order]
 
     def _assemble(self, forms: list[Any]) -> None:
-        with together(self._comm):
+        with collective_errors(self._comm):
             for form in forms:
                 dolfinx.fem.petsc.assemble_matrix(self._matrix, form)
         self._matrix.assemble()

@@ -12,7 +12,7 @@ import ufl
 from ufl.utils.sorting import canonicalize_metadata
 
 from ..base.arrays import Array, Sparse, grouped
-from ..base.parallel import together
+from ..base.parallel import collective_errors
 from ..base.petsc import MPI
 
 
@@ -55,13 +55,13 @@ def compiled(form: Any, comm: MPI.Intracomm, entity_maps: Any) -> Any:
     Ranks with meshes on ``COMM_SELF`` share one cache, and FFCx lets those that wait for a
     form give up after ten seconds. A lock on the cache makes them wait as long as it takes.
     """
-    with _cache_lock(comm.rank == 0), together(comm):
+    with _cache_lock(comm.rank == 0), collective_errors(comm):
         return dolfinx.fem.form(form, jit_options={"timeout": 60}, entity_maps=entity_maps)
 
 
 def compiled_expression(expression: Any, points: Array, comm: MPI.Intracomm) -> Any:
     """The same for ``fem.Expression``, at these reference points."""
-    with _cache_lock(comm.rank == 0), together(comm):
+    with _cache_lock(comm.rank == 0), collective_errors(comm):
         return dolfinx.fem.Expression(expression, points, comm, jit_options={"timeout": 60})
 
 

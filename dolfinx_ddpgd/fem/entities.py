@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, mesh
 
+from ..base.arguments import whole_number
 from ..base.arrays import Array, Sparse, unroll
-from ..base.parallel import together
-from ..geometry.boxes import bisected
-from ..geometry.grid import Grid
-from ..parameters import whole_number
+from ..base.parallel import collective_errors
+from ..space.boxes import bisected
+from ..space.grid import Grid
 from .compat import partition
 from .space import Numbering
 
@@ -56,7 +56,7 @@ def cell_regions(parts: Any, numbering: Numbering) -> tuple[Array, bool]:
     if count > len(cells):
         raise ValueError(f"decompose: parts={count}, but the mesh has only {len(cells)} cells")
     labels = np.zeros(len(cells), np.int64)
-    with together(numbering.comm):
+    with collective_errors(numbering.comm):
         if numbering.comm.rank == 0 and count > 1:
             labels = _partitioned(numbering.grid, count)
     return numbering.comm.bcast(labels), False
@@ -78,7 +78,7 @@ def _tagged(tags: Any, numbering: Numbering) -> Array:
     topology = numbering.mesh.topology
     cells = topology.index_map(topology.dim)
     labels = np.full(cells.size_local + cells.num_ghosts, np.nan)
-    with together(numbering.comm):
+    with collective_errors(numbering.comm):
         if tags.dim != topology.dim:
             raise ValueError(
                 f"decompose: parts tags entities of dimension {tags.dim}; pass tags of the "

@@ -9,7 +9,7 @@ import numpy as np
 from ufl import classes as c
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
-from ..parameters import listed
+from ..base.arguments import listed
 from .expansion import ScalarFactor, is_arithmetic
 from .separation import Separator
 

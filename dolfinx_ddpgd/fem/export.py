@@ -10,14 +10,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..base.arguments import listed, real_array
 from ..base.arrays import Array, join
 from ..base.errors import call_user
 from ..base.progress import progress_bar
-from ..geometry.grid import Grid
-from ..local.checks import check_mass
-from ..local.equations import Equations
-from ..parameters import listed, real_array
-from ..structure.outputs import Outputs
+from ..problem.checks import check_mass
+from ..problem.equations import Equations
+from ..problem.outputs import Outputs
+from ..space.grid import Grid
 from .assembly import VectorAssembler
 from .equalities import equality_notes
 from .fields import CheckedField, checked_fields, exported_field
@@ -34,7 +34,7 @@ SPREAD_FROM = 100_000  # dofs from which no rank holds all rows of a problem wit
 
 
 @dataclass(frozen=True)
-class Problem:
+class Forms:
     """The arguments of ``decompose`` or ``Subdomain`` that define a problem, as they were given."""
 
     a: Any
@@ -77,7 +77,7 @@ class _Forms:
     mass: CheckedForm | None
 
     @classmethod
-    def of(cls, problem: Problem, space: Any, who: str) -> "_Forms":
+    def of(cls, problem: Forms, space: Any, who: str) -> "_Forms":
         def form(given: Any, rank: int, what: str) -> CheckedForm | None:
             return checked(given, space, rank, problem.entity_maps, f"{who}: {what}")
 
@@ -115,7 +115,7 @@ class _Forms:
 
 
 def export(
-    problem: Problem,
+    problem: Forms,
     numbering: Numbering,
     interfaces: Mapping[str, Array],
     who: str,
@@ -170,7 +170,7 @@ def export(
             dirichlet.separated,
             frozen=frozen_items(forms.untouched, targets, inputs),
             mass=mass.separated if mass else None,
-            spread=matrices.spread,
+            distribution=matrices.distribution,
         )
         others = motion | {f'output "{name}"': quantity for name, quantity in weights.items()}
         others |= {f'field "{field.name}"': quantity for field, quantity, _ in fields}
@@ -179,8 +179,8 @@ def export(
         interface = np.unique(join(interfaces.values()))
         equations, flaws = assess(equations, grid, interface, (operator, load, dirichlet), others)
 
-    if by_rows and equations.spread is None:
-        equations = equations.spread_over(numbering.spread)
+    if by_rows and equations.distribution is None:
+        equations = equations.distributed(numbering.distribution)
     check_mass(equations, who)
 
     def volumes() -> Array:

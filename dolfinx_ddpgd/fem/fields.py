@@ -22,11 +22,11 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..base.arrays import Array, Sparse, largest
 from ..base.errors import ConvergenceError
 from ..base.parallel import concatenated
-from ..geometry.derivatives import derivative_count
-from ..geometry.element import Element
+from ..problem.outputs import UNKNOWN, Field
 from ..results.sites import Interpolation, Sites
 from ..separated.separated import Separated
-from ..structure.outputs import UNKNOWN, Field
+from ..space.derivatives import derivative_count
+from ..space.element import Element
 from .compat import compiled_expression
 from .separation import Quantity, Separator
 

@@ -10,15 +10,13 @@ import numpy as np
 from ..base.arrays import Array, Sparse
 from ..base.errors import ConvergenceError
 from ..base.parallel import summed
-from ..geometry.grid import Grid
-from ..geometry.rigid import rigid_motions
-from ..local.equations import Equations
-from ..local.factorisation import Factorisation, SingularError
-from ..local.multigrid import Multigrid
-from ..local.system import Dofs, SeparatedSystem
-from ..parameters import Box
+from ..problem.equations import Equations
+from ..problem.factorisation import Factorisation, SingularError
+from ..problem.multigrid import Multigrid
+from ..problem.system import Dofs, SeparatedSystem
+from ..separated.parameters import Box
 from ..separated.scanning import Miss
-from ..structure.part import centred
+from ..space.grid import Grid
 from .separation import Quantity
 
 _LARGE = 5_000_000  # entries from which a 3D matrix is not factorised for this alone
@@ -102,9 +100,12 @@ def _effect(
     dofs = Dofs(
         "", equations.parameters, np.flatnonzero(free), driven[:0], equations.dirichlet, 0, ""
     )
-    comm, spread = equations.comm, None if equations.spread is None else equations.spread[free]
+    comm, distribution = (
+        equations.comm,
+        None if equations.distribution is None else equations.distribution[free],
+    )
     try:
-        system = SeparatedSystem.of_matrix(matrix[:, free], dofs, spread)
+        system = SeparatedSystem.of_matrix(matrix[:, free], dofs, distribution)
         inverse = _solver(system, grid)
 
         def solve(rhs: Array) -> Array:
@@ -128,7 +129,7 @@ def _solver(system: SeparatedSystem, grid: Grid) -> Callable[[Array], Array]:
         and summed(system.comm, len(system.indices)) > _LARGE
         and system.symmetric
     ):
-        motions = rigid_motions(centred(grid, grid.nodes), grid.components)
+        motions = grid.near_null_space()
         multigrid = Multigrid(system, motions.reshape(system.dofs.size, -1)[system.dofs.free].T, 1)
         multigrid.update(np.ones(1))
         with suppress(ConvergenceError):

@@ -8,13 +8,13 @@ from dolfinx import fem, la
 from scipy.spatial import cKDTree
 
 from ..base.arrays import Array, largest
-from ..base.parallel import together
+from ..base.parallel import collective_errors
 from ..base.petsc import MPI
+from ..problem.outputs import UNKNOWN
 from ..results.coupled import Coupled
 from ..results.derived import FieldProbe
 from ..results.fields import FieldMap, Origin, Probe
 from ..results.meshes import PlacedMesh
-from ..structure.outputs import UNKNOWN
 from .compat import cell_vertices
 from .space import require_lagrange
 
@@ -53,7 +53,7 @@ class Transfer:
         """A field of the solution in ``space``, ghosts included. Collective on its mesh."""
         probe = self._remembered(space, name) or self._search(space, name, coupled.values)
         function = fem.Function(space, name=name)
-        with together(space.mesh.comm):
+        with collective_errors(space.mesh.comm):
             found = probe(coupled)
         if name == UNKNOWN:
             function.x.array[:] = found
@@ -95,7 +95,7 @@ class Transfer:
             mesh.geometry.x[:] = lying
         physical, cells = values if vertices is None else None, space.dofmap.list
         probe: Probe | FieldProbe
-        with together(mesh.comm):
+        with collective_errors(mesh.comm):
             if steps is None:
                 probe = field_map.probe(points, physical)
             elif derived:

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import listed
 from ..base.arrays import Array, largest
 from ..base.parallel import Comm, concatenated
 from ..base.petsc import MPI
-from ..parameters import listed
 from ..separated.chebyshev import fit_series
 from ..separated.coefficients import Factor
 from ..separated.sampling import anchor

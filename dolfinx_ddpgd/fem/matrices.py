@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array, Sparse
 from ..base.parallel import summed
-from ..base.spread import Spread
+from ..base.rows import RowDistribution
 from ..separated.separated import Separated
 from .assembly import MatrixAssembler
 from .forms import CheckedForm
@@ -23,14 +23,14 @@ class Matrices(NamedTuple):
         operator: Its entries on that.
         mass: Likewise, if there is one.
         stiffness: The size of each of the operator's rows.
-        spread: The rows' owners, if each rank has only its own.
+        distribution: The rows' owners, if each rank has only its own.
     """
 
     pattern: Sparse
     operator: Quantity
     mass: Quantity | None
     stiffness: Array
-    spread: Spread | None
+    distribution: RowDistribution | None
 
 
 def separated_matrices(
@@ -61,9 +61,9 @@ def separated_matrices(
             _widened(q, each.pattern, pattern)
             for q, each in zip(quantities, assemblers, strict=True)
         ]
-    spread = numbering.spread if by_rows else None
+    distribution = numbering.distribution if by_rows else None
     return Matrices(
-        pattern, quantities[0], None if mass is None else quantities[1], stiffness, spread
+        pattern, quantities[0], None if mass is None else quantities[1], stiffness, distribution
     )
 
 

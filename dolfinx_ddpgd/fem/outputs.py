@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from ..base.arguments import listed
 from ..base.arrays import Array, Sparse, join
-from ..base.parallel import together
-from ..geometry.grid import Grid, format_point
-from ..geometry.rigid import read_vector
-from ..local.equations import Equations
+from ..base.parallel import collective_errors
 from ..outputs import Max, Min, Reaction
-from ..parameters import listed
+from ..problem.equations import Equations
+from ..problem.outputs import Extreme, Field, Outputs
 from ..separated.separated import Separated
-from ..structure.outputs import Extreme, Field, Outputs
+from ..space.grid import Grid, format_point
+from ..space.rigid import read_vector
 from .forms import checked_conditions
 from .space import Numbering
 
@@ -170,7 +170,7 @@ def _cells(given: Any, numbering: Numbering, what: str) -> Array | None:
     topology = numbering.mesh.topology
     index_map, cells = topology.index_map(topology.dim), np.asarray(given)
     marks = np.zeros(index_map.size_local + index_map.num_ghosts, np.int8)
-    with together(numbering.comm):
+    with collective_errors(numbering.comm):
         if cells.ndim != 1 or (cells.size and cells.dtype.kind not in "iu"):
             raise TypeError(f"{what}: cells must be cell indices, as tags.find(3) gives them")
         if cells.size and not 0 <= cells.min() <= cells.max() < len(marks):

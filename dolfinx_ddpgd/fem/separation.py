@@ -16,7 +16,7 @@ import numpy as np
 
 from ..base.arrays import Array, sparse_row
 from ..base.errors import ConvergenceError, is_users
-from ..base.parallel import together
+from ..base.parallel import collective_errors
 from ..separated.coefficients import Coefficients, Factor, JointFactor
 from ..separated.sampling import HOPELESS, anchor, separate_by_sampling
 from ..separated.scanning import Hints, Miss, Sampler, Scale, culprit, separate_and_scan, worst_miss
@@ -238,7 +238,7 @@ class Separator:
             self.targets.set(values)
             self._bar.update()
             vector = read(values)
-            with together(self.numbering.comm):
+            with collective_errors(self.numbering.comm):
                 if not np.isfinite(vector).all():
                     raise ValueError(
                         f"{self.who}: {what} holds NaN or infinity at "

@@ -9,9 +9,9 @@ from dolfinx import fem
 from ..base.arrays import Array, unroll
 from ..base.parallel import concatenated
 from ..base.petsc import require_real
-from ..base.spread import Spread
-from ..geometry.element import Element
-from ..geometry.grid import Grid
+from ..base.rows import RowDistribution
+from ..space.element import Element
+from ..space.grid import Grid
 from .compat import cell_vertices, input_order
 
 _SIMPLICES, _CUBES = ("interval", "triangle", "tetrahedron"), ("quadrilateral", "hexahedron")
@@ -104,9 +104,11 @@ class Numbering:
         return concatenated(self.comm, local[: self._owned_cells])[self._cells]
 
     @property
-    def spread(self) -> Spread:
+    def distribution(self) -> RowDistribution:
         """The rank that owns each of the grid's dofs."""
-        return Spread(self.comm, self.vector(np.full(self._owned_dofs, self.comm.rank, np.int32)))
+        return RowDistribution(
+            self.comm, self.vector(np.full(self._owned_dofs, self.comm.rank, np.int32))
+        )
 
     def own_cells(self, cells: Array) -> tuple[Array, Array]:
         """This rank's numbers for those of some cells of the grid that it owns; and an order.

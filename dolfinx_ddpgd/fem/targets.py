@@ -11,9 +11,9 @@ from dolfinx import fem
 
 from ..base.arrays import Array
 from ..base.errors import call_user
-from ..base.parallel import together
+from ..base.parallel import collective_errors
 from ..base.petsc import require_real
-from ..parameters import Box, Parameter
+from ..separated.parameters import Box, Parameter
 
 MESH = "mesh"  # the key of the space's own mesh; those of submeshes start with it
 
@@ -126,7 +126,7 @@ class Targets:
         for constant, k in self.constants.items():
             constant.value = values[k]
         for k, function in sorted(self.callables.items(), reverse=backwards):
-            with together(self._comm):
+            with collective_errors(self._comm):
                 call_user(function, float(values[k]))
                 if changed := [j for c, j in self.constants.items() if c.value != values[j]]:
                     raise ValueError(

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from ufl.indexed import Indexed
 
 from ..outputs import Max, Min, Reaction
-from ..parameters import Parameter
+from ..separated.parameters import Parameter
 
 __all__ = [
     "DirichletBC",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..pgd.ports.training import Round
+from ..reduced_basis.training import Round
 from . import storage
 
 

@@ -2,34 +2,27 @@
 
 A file holds records with fields. The table gives each record's class, and lists its fields. A
 field is read from the attribute of the same name, unless it is written ``field=attribute``. So a
-class or an attribute can be renamed without changing any file. An attribute ``spread`` is no
+class or an attribute can be renamed without changing any file. An attribute ``distribution`` is no
 field: only what is whole is saved.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..geometry.element import Element
-from ..geometry.grid import Grid
-from ..local.equations import Equations
-from ..local.full_order import FullOrder
-from ..local.protocol import Report
-from ..local.system import Dofs, SeparatedSystem
-from ..parameters import Parameter
-from ..pgd.block.basis import CentreResponse, CompactBasis, ReducedBasis
+from ..pgd.block.basis import BlockBasis, CentreResponse, CompactBasis
 from ..pgd.block.galerkin import Galerkin
 from ..pgd.block.modes import BlockModes
 from ..pgd.collocated.modes import CollocatedModes
-from ..pgd.ports.modes import PortModes, ReducedMass, RegionModes
-from ..pgd.ports.reduced import ReducedSystem
-from ..pgd.ports.training import Round
-from ..separated.chebyshev import ChebyshevSeries
-from ..separated.coefficients import Coefficients
-from ..separated.formulas import Formula
-from ..separated.separated import Separated
-from ..structure.outputs import Extreme, Field, Outputs
-from ..structure.part import Body, Part
-from ..structure.structure import (
+from ..pgd.full_order import FullOrder
+from ..problem.equations import Equations
+from ..problem.outputs import Extreme, Field, Outputs
+from ..problem.report import Report
+from ..problem.system import Dofs, SeparatedSystem
+from ..reduced.basis import ReducedBasis, ReducedMass, RegionModes
+from ..reduced.system import ReducedSystem
+from ..reduced_basis.training import Round
+from ..schwarz.structure.part import Body, Part
+from ..schwarz.structure.structure import (
     Gauge,
     Layout,
     Links,
@@ -39,6 +32,13 @@ from ..structure.structure import (
     Timing,
     WholeMesh,
 )
+from ..separated.chebyshev import ChebyshevSeries
+from ..separated.coefficients import Coefficients
+from ..separated.formulas import Formula
+from ..separated.parameters import Parameter
+from ..separated.separated import Separated
+from ..space.element import Element
+from ..space.grid import Grid
 
 Manifest = list[dict[str, Any]]
 
@@ -100,14 +100,14 @@ RECORDS = {
     "FullOrder": _record(FullOrder, "system"),
     "SeparatedSystem": _record(SeparatedSystem, "dofs indptr indices operator load"),
     "BlockModes": _record(BlockModes, "dofs operator load interface data tol"),
-    "Expansion": _record(ReducedBasis, "modes galerkin working amplitudes"),
+    "Expansion": _record(BlockBasis, "modes galerkin working amplitudes"),
     "CompactExpansion": _record(CompactBasis, "centre weights vectors galerkin working amplitudes"),
     "CentreResponse": _record(CentreResponse, "system"),
     "Galerkin": _record(Galerkin, "matrices loads"),
     "CollocatedModes": _record(
         CollocatedModes, "system space grids tables columns active active_tables motions tol"
     ),
-    "PortModes": _record(PortModes, "dofs regions with_spares working mass"),
+    "PortModes": _record(ReducedBasis, "dofs regions with_spares working mass"),
     "ReducedMass": _record(ReducedMass, "system uniform"),
     "RegionModes": _record(RegionModes, "dofs unknowns modes"),
     "ReducedSystem": _record(ReducedSystem, "rows columns operator load definite"),

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import real_array
 from ..base.arrays import Array, Sparse
 from ..base.errors import call_user
-from ..geometry.grid import Grid
-from ..local.equations import Equations
-from ..local.system import on_one_pattern
-from ..parameters import Parameter, real_array
+from ..problem.equations import Equations
+from ..problem.outputs import Outputs
+from ..problem.system import on_one_pattern
 from ..separated.chebyshev import fit_series
 from ..separated.coefficients import Factor
+from ..separated.parameters import Parameter
 from ..separated.separated import Separated
-from ..structure.outputs import Outputs
+from ..space.grid import Grid
 
 Terms = Sequence[tuple[Any, Mapping[Parameter, Any]]]
 

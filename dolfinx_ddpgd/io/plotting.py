@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import finite_number
 from ..base.arrays import Array, offsets
-from ..parameters import Parameter, finite_number
+from ..problem.outputs import UNKNOWN, Measure
 from ..results.patches import Patch
-from ..structure.outputs import UNKNOWN, Measure
+from ..separated.parameters import Parameter
 
 try:
     import matplotlib.pyplot as plt

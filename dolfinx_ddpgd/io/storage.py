@@ -11,10 +11,10 @@ import h5py
 import numpy as np
 import scipy.sparse
 
+from ..base.arguments import whole_number
 from ..base.arrays import Array, Sparse, join
-from ..parameters import whole_number
-from ..structure.part import Part
-from ..structure.structure import Structure
+from ..schwarz.structure.part import Part
+from ..schwarz.structure.structure import Structure
 from .files import FORMAT, format_of, replacing
 from .format import NAMES, RECORDS, UPGRADES, VERSION
 from .validation import check_record
@@ -50,7 +50,7 @@ class _Encoder:
             return {"csr": self._encode(arrays), "shape": [int(n) for n in value.shape]}
         if isinstance(value, tuple):
             return [self._encode(item) for item in value]
-        if self._whole and getattr(value, "spread", None) is not None:
+        if self._whole and getattr(value, "distribution", None) is not None:
             raise ValueError(
                 "this untrained model is spread over the ranks; train or save it first"
             )

@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from ..parameters import Parameter, listed
-from ..pgd.block.modes import BlockModes
-from ..pgd.collocated.modes import CollocatedModes
-from ..pgd.ports.modes import PortModes
+from ..base.arguments import listed
+from ..reduced.basis import ReducedBasis
 from ..results.outputs import OutputNames
-from ..structure.part import Part
-from ..structure.structure import Structure, Timing
+from ..schwarz.structure.part import Part
+from ..schwarz.structure.structure import Structure, Timing
+from ..separated.parameters import Parameter
 
 _MOST_LINES = 24
 
@@ -97,7 +96,7 @@ def _in_time(structure: Structure) -> list[str]:
         return []
     method = (
         "from the reduced system"
-        if isinstance(structure.parts[0].solver, PortModes)
+        if isinstance(structure.parts[0].solver, ReducedBasis)
         else "by rational Krylov from the full-order equations"
     )
     scales = (
@@ -134,11 +133,4 @@ def describe_range(parameter: Parameter) -> str:
 
 
 def _megabytes(part: Part) -> float:
-    solver, arrays = part.solver, []
-    if isinstance(solver, BlockModes):
-        return (solver.interface.nbytes + solver.data.nbytes) / 1e6
-    if isinstance(solver, CollocatedModes):
-        arrays = [solver.space, *solver.tables, *solver.active_tables]
-    elif isinstance(solver, PortModes):
-        arrays = [solver.with_spares.operator.vectors.data, *(r.modes for r in solver.regions)]
-    return sum(array.nbytes for array in arrays) / 1e6
+    return part.solver.nbytes / 1e6

@@ -16,10 +16,10 @@ import numpy as np
 import scipy.sparse
 
 from ..base.arrays import Array, Sparse, join
-from ..geometry.derivatives import derivative_count
-from ..local.protocol import LocalSolver
+from ..pgd.protocol import LocalSolver
+from ..problem.outputs import Extreme, measure, shape_of
 from ..separated.formulas import OPERATIONS
-from ..structure.outputs import Extreme, measure, shape_of
+from ..space.derivatives import derivative_count
 
 _MOST_DEGREE = 20  # of an element
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.errors import ConvergenceError
-from ..local.costs import monolithic_seconds
-from ..local.full_order import FullOrder
-from ..structure.structure import Structure, Timing
+from ..linalg.costs import monolithic_seconds
+from ..pgd.full_order import FullOrder
+from ..schwarz.structure.structure import Structure, Timing
 from .online import Online
 
 _SOLVES = 3  # the fastest counts; the first also sets the solver up

@@ -10,21 +10,21 @@ from dataclasses import replace
 from typing import Any
 
 from ..base.errors import ConvergenceError
-from ..base.parallel import broadcast, together
+from ..base.parallel import broadcast, collective_errors
 from ..base.petsc import MPI, free_dead_objects
 from ..base.progress import progress_bar
-from ..geometry.rigid import rigid_motions
-from ..interface.reduced.calibration import truncation_of
 from ..io import storage
 from ..io.checkpoint import Checkpoint
-from ..local.full_order import FullOrder
-from ..local.protocol import Report
-from ..pgd.ports.frequencies import frequencies
-from ..pgd.ports.modes import PortModes
-from ..pgd.ports.training import Problem, train_ports
-from ..structure.part import Part, centred
-from ..structure.regions import is_spread, regions_of_dofs
-from ..structure.structure import Structure
+from ..pgd.full_order import FullOrder
+from ..problem.report import Report
+from ..reduced.basis import ReducedBasis
+from ..reduced_basis.frequencies import frequencies
+from ..reduced_basis.training import TrainingProblem, train_basis
+from ..schwarz.structure.part import Part, centred
+from ..schwarz.structure.regions import is_spread, regions_of_dofs
+from ..schwarz.structure.structure import Structure
+from ..schwarz.truncation.calibration import truncation_of
+from ..space.rigid import rigid_motions
 from .gain import Stopwatch, warn_of_no_gain
 from .online import Online
 from .parts import Settings, require_reachable, require_trainable, surely_trained, train_each
@@ -124,7 +124,7 @@ def _with_ports(
     ]
     if checkpoint is not None and is_spread(structure):
         wanted += comm.allgather(storage.fingerprint(structure, ""))
-    with together(comm):
+    with collective_errors(comm):
         kept = Checkpoint(checkpoint if comm.rank == 0 else None, structure, repr(wanted))
         finished = kept.result()
     if (finished := broadcast(comm, finished, 0)) is not None:
@@ -132,7 +132,7 @@ def _with_ports(
 
     free_dead_objects(comm)
     with progress_bar(settings.progress, comm, "training", "snapshots") as bar:
-        result = train_ports(
+        result = train_basis(
             _problem(structure, settings), settings.tol, comm, settings.options, kept, bar
         )
     free_dead_objects(comm)
@@ -140,13 +140,13 @@ def _with_ports(
         _with_modes(structure, settings, result.modes, result.report)
     )
     trained.structure = stopwatch.timed(trained, structure, result.monolithic_seconds)
-    with together(comm):
+    with collective_errors(comm):
         kept.finish(trained.structure)
     return trained
 
 
 def _with_modes(
-    structure: Structure, settings: Settings, modes: PortModes, report: Report | None
+    structure: Structure, settings: Settings, modes: ReducedBasis, report: Report | None
 ) -> Structure:
     """A problem in one piece, with modes in the place of its matrices."""
     assert structure.whole is not None
@@ -157,7 +157,7 @@ def _with_modes(
     return replace(structure, parts=(part,), whole=whole, tol=settings.tol)
 
 
-def _problem(structure: Structure, settings: Settings) -> Problem:
+def _problem(structure: Structure, settings: Settings) -> TrainingProblem:
     """What the training of ports sees of a structure: matrices and index sets, and no mesh."""
     (part,), whole = structure.parts, structure.whole
     assert isinstance(part.solver, FullOrder) and whole is not None and whole.regions is not None
@@ -169,13 +169,13 @@ def _problem(structure: Structure, settings: Settings) -> Problem:
 
     system = part.solver.system
 
-    def field_error(modes: PortModes, enough: float) -> float:
+    def field_error(modes: ReducedBasis, enough: float) -> float:
         if structure.no_steady_state:
             return 0.0
         online = Online(_with_modes(structure, settings, modes, None), MPI.COMM_SELF, None)
         return worst_field_error(online, system, enough)
 
-    return Problem(
+    return TrainingProblem(
         system,
         regions_of_dofs(grid, whole.regions, dofs.free),
         motions[dofs.free].T,

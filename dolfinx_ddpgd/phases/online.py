@@ -8,18 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, join, largest
-from ..base.parallel import Comm, lasting, together
+from ..base.parallel import Comm, collective_errors, lasting
 from ..base.petsc import MPI, Options, options_for
-from ..interface.distribution import Distribution
-from ..interface.krylov import PREFIX, is_preconditioned
-from ..interface.ports import PortSolver
-from ..interface.protocol import Coupling, InterfaceSolution
-from ..interface.reduced.calibration import reduced_solver
-from ..interface.reduced.solver import ReducedSolver
-from ..interface.reduced.traces import WholeTraces
-from ..interface.schwarz import SchwarzOperator
-from ..interface.solver import SchwarzSolver
-from ..pgd.ports.modes import PortModes
+from ..problem.outputs import UNKNOWN
+from ..reduced.basis import ReducedBasis
 from ..results import moving
 from ..results.coupled import ByModes, ByTraces, Coupled
 from ..results.derived import distance
@@ -28,9 +20,17 @@ from ..results.fields import FieldMap, Origin
 from ..results.meshes import PlacedMesh
 from ..results.outputs import OutputMap, OutputNames
 from ..results.spans import PortSpan
-from ..structure.outputs import UNKNOWN
-from ..structure.regions import gathered, is_spread
-from ..structure.structure import Structure
+from ..schwarz.interface.distribution import Distribution
+from ..schwarz.interface.krylov import PREFIX, is_preconditioned
+from ..schwarz.interface.ports import PortSolver
+from ..schwarz.interface.protocol import Coupling, InterfaceSolution
+from ..schwarz.interface.solver import SchwarzSolver
+from ..schwarz.interface.system import SchwarzOperator
+from ..schwarz.structure.regions import gathered, is_spread
+from ..schwarz.structure.structure import Structure
+from ..schwarz.truncation.calibration import truncated_solver
+from ..schwarz.truncation.solver import TruncatedSolver
+from ..schwarz.truncation.traces import WholeTraces
 
 _BATCH = 256  # placements whose fields are held at a time
 _ROUGHLY = 1e-3  # the tolerance of GMRES for a correction that is only to be measured
@@ -63,7 +63,7 @@ class Online:
 
     def __init__(self, structure: Structure, comm: Comm, origin: Origin | None) -> None:
         self.structure, self.comm, self.origin = structure, lasting(comm), origin
-        trained = isinstance(structure.parts[0].solver, PortModes)
+        trained = isinstance(structure.parts[0].solver, ReducedBasis)
         self.has_ports = trained and structure.regions is not None
         self._like: SchwarzSolver | None = None
         self._output_maps: dict[Coupling, OutputMap] = {}
@@ -73,7 +73,7 @@ class Online:
         self.require_steady_state()
         options = options_for(PREFIX, options)
         if self.has_ports:
-            with together(self.comm):
+            with collective_errors(self.comm):
                 solved, outputs = self.ports.solve(values, options)
             return Result(solved, ByModes(values, solved.states[0], self.span), outputs)
 
@@ -112,7 +112,7 @@ class Online:
     def gradient(self, result: Result, output: int) -> Array:
         """The derivatives of an output, from one adjoint solve. Collective."""
         if self.has_ports and self.comm.size > 1:
-            with together(self.comm):
+            with collective_errors(self.comm):
                 return self.alone.gradient(result, output)
         if not self.output_names.is_linear(output):
             coupled = result.coupled
@@ -139,14 +139,14 @@ class Online:
         drop a tenth of the local tolerance and take time to set up.
         """
         if self.has_ports and self.comm.size > 1:
-            with together(self.comm):
+            with collective_errors(self.comm):
                 return self.alone.error(result, names, often)
         refined, solved = self._refined, self._unreduced(result)
         system = refined.schwarz.system_at(solved.values)
         better = refined._gathered(refined.schwarz.solve(system, {}, solved.traces, _ROUGHLY))
         errors = [0.0]
         for name in names:
-            with together(self.comm):
+            with collective_errors(self.comm):
                 if name == UNKNOWN:
                     gap = self._distance(result.coupled, better, often)
                 else:
@@ -198,9 +198,9 @@ class Online:
         return SchwarzSolver(SchwarzOperator(self.structure, self._distribution), self._like)
 
     @cached_property
-    def reduced(self) -> ReducedSolver | None:
+    def reduced(self) -> TruncatedSolver | None:
         """That of the same system on reduced ports, if the parts allow it and it pays."""
-        return reduced_solver(self._distribution)
+        return truncated_solver(self._distribution)
 
     @cached_property
     def _distribution(self) -> Distribution:
@@ -209,7 +209,7 @@ class Online:
     @cached_property
     def ports(self) -> PortSolver:
         (part,) = self.structure.parts
-        assert isinstance(part.solver, PortModes)
+        assert isinstance(part.solver, ReducedBasis)
         return PortSolver(part.solver, part.body.outputs, quiet=self.comm.rank > 0)
 
     @cached_property
@@ -246,7 +246,7 @@ class Online:
     @cached_property
     def _refined(self) -> "Online":
         """The model with its spare modes."""
-        with together(self.comm):
+        with collective_errors(self.comm):
             parts = tuple(replace(p, solver=p.solver.refined()) for p in self.structure.parts)
         refined = Online(replace(self.structure, parts=parts), self.comm, None)
         refined._like = self.schwarz
@@ -265,7 +265,7 @@ class Online:
     def _unreduced(self, result: Result) -> InterfaceSolution:
         """The same solution, as one of the paper's system."""
         coupled = result.coupled
-        if not isinstance(result.solver, ReducedSolver) or not isinstance(coupled, ByTraces):
+        if not isinstance(result.solver, TruncatedSolver) or not isinstance(coupled, ByTraces):
             return result.solved
         traces = join((coupled.traces(group.members) for group in self.schwarz.groups), float)
         states = self.schwarz.system_at(coupled.values).states

@@ -5,29 +5,29 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import fraction, real_array
 from ..base.arrays import Array, join
 from ..base.errors import ConvergenceError
 from ..base.parallel import (
     Comm,
     balance,
     broadcast,
+    collective_errors,
     ranks_on_this_machine,
     require_same,
-    together,
 )
 from ..base.petsc import MPI, Options
 from ..base.progress import progress_bar
 from ..io.checkpoint import Checkpoint
-from ..local.checks import require_memory
-from ..local.costs import SUBSTITUTION_PER_ENTRY
-from ..local.full_order import DENSE, FullOrder
-from ..local.system import SeparatedSystem
-from ..parameters import fraction, real_array
+from ..linalg.costs import SUBSTITUTION_PER_ENTRY
 from ..pgd.block import training as block
 from ..pgd.block.greedy import REMEDY, NotWorthwhile
 from ..pgd.collocated import methods
 from ..pgd.collocated.methods import Clustered, Nodal
-from ..structure.part import Part
+from ..pgd.full_order import DENSE, FullOrder
+from ..problem.checks import require_memory
+from ..problem.system import SeparatedSystem
+from ..schwarz.structure.part import Part
 
 _FEW_PARAMETERS, _TOO_MANY_PARAMETERS = 2, 6  # with which training always pays, and never
 _MOST_MODES, _MOST_BYTES = 400, 1e9  # that a part with more than a few may have
@@ -105,7 +105,7 @@ def require_trainable(parts: list[Part], settings: Settings, comm: Comm) -> None
     if sizes:
         # Every rank keeps all modes, and training holds the largest part's about three times.
         neighbours = ranks_on_this_machine(comm)
-        with together(comm):
+        with collective_errors(comm):
             name = parts[int(np.argmax(sizes))].solver.dofs.name
             what = f'"{name}"' + f" and {len(parts) - 1} other parts" * (len(parts) > 1)
             remedy = REMEDY + ", or run fewer ranks on a machine" * (neighbours > 1)
@@ -202,7 +202,7 @@ def train_each(
             bar.update()
         mine = [i for i in range(len(parts)) if owners[i] == comm.rank and not shared[i]]
         alone = quiet if comm.rank == 0 else replace(settings, progress=False)
-        with together(comm):
+        with collective_errors(comm):
             for i in mine:
                 done[i] = _resumed(parts[i], alone, MPI.COMM_SELF, optional, checkpoint)
                 bar.update(min(comm.size, len(parts) - bar.n))
@@ -219,13 +219,13 @@ def _resumed(part: Part, settings: Settings, comm: Comm, optional: bool, checkpo
     if checkpoint is None:
         return train_part(part, settings, comm, optional)
     wanted = settings.method or settings.tol, optional, sorted((settings.options or {}).items())
-    with together(comm):
+    with collective_errors(comm):
         kept = Checkpoint(checkpoint if comm.rank == 0 else None, part, repr(wanted))
         found = kept.result()
     found = broadcast(comm, found, 0)
     if isinstance(found, Part):
         return found
     trained = train_part(part, settings, comm, optional)
-    with together(comm):
+    with collective_errors(comm):
         kept.finish(trained)
     return trained

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.arguments import finite_number
 from ..base.arrays import Array, join
-from ..parameters import finite_number
+from ..problem.outputs import UNKNOWN
 from ..results.coupled import BySpan, Coupled
-from ..structure.outputs import UNKNOWN
 from ..transient.assembly import Assembled
 from ..transient.dynamics import Trajectory
 from ..transient.evolution import Unstable

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import listed
 from ..base.arrays import Array, largest
 from ..base.named import by_name
-from ..parameters import Box, listed
+from ..separated.parameters import Box
 from ..transient.dynamics import Dynamics, Trajectory
 from ..transient.inputs import Signal
 from ..transient.starts import Request

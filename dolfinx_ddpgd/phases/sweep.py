@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
-from ..pgd.ports.modes import State
+from ..reduced.basis import State
 from ..results.coupled import ByModes
 from .online import Online
 

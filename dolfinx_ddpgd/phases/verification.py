@@ -7,14 +7,14 @@ import numpy as np
 from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError
 from ..base.parallel import summed
-from ..local.full_order import FullOrder
-from ..local.system import SeparatedSystem
-from ..local.vanishing import LoadSizes
-from ..parameters import Box
-from ..pgd.ports.trials import fresh_points, neighbours
+from ..pgd.full_order import FullOrder
+from ..problem.system import SeparatedSystem
+from ..problem.vanishing import LoadSizes
 from ..results.coupled import ByTraces, Coupled
-from ..structure.part import Part
-from ..structure.structure import Structure
+from ..schwarz.structure.part import Part
+from ..schwarz.structure.structure import Structure
+from ..separated.parameters import Box
+from ..separated.trials import fresh_points, neighbours
 from .online import Online
 
 _SCAN, _MOST_AXES = 17, 4  # points along a line through the box, and lines along single parameters

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array, Sparse
-from ..local.protocol import LocalSolver, View
-from ..pgd.ports.modes import State
-from ..structure.structure import Structure
+from ..pgd.protocol import LocalSolver, View
+from ..reduced.basis import State
+from ..schwarz.structure.structure import Structure
 from .spans import PortSpan, Span
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Array, grouped, largest
-from ..geometry.grid import format_point
+from ..space.grid import format_point
 from .coupled import Coupled
 from .fields import FieldMap, Located
 from .meshes import PlacedMesh

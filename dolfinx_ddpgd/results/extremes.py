@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, unroll
-from ..structure.outputs import UNKNOWN, Extreme, measure
+from ..problem.outputs import UNKNOWN, Extreme, measure
 from .coupled import Coupled
 from .fields import Entries, FieldMap
 from .meshes import PlacedMesh, Reading

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, Sparse, grouped, join, selection, unroll
-from ..geometry.boxes import Boxes
-from ..geometry.grid import Grid, format_point
-from ..geometry.rigid import field_rotation
-from ..structure.neighbours import placed_boxes
-from ..structure.overlaps import hidden_cells
-from ..structure.structure import Structure
+from ..schwarz.structure.neighbours import placed_boxes
+from ..schwarz.structure.overlaps import hidden_cells
+from ..schwarz.structure.structure import Structure
+from ..space.boxes import Boxes
+from ..space.grid import Grid, format_point
+from ..space.rigid import field_rotation
 from .coupled import Coupled, Functionals
 
 _SEARCHED = 20_000  # points at a time

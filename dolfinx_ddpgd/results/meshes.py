@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..base.arrays import Array, selection, unroll
-from ..geometry.rigid import turned
-from ..structure.outputs import UNKNOWN
+from ..problem.outputs import UNKNOWN
+from ..space.rigid import turned
 from .coupled import Coupled, Functionals
 from .fields import Entries, FieldMap
 from .sites import CELLS, NodeSites, Sites

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..base.arrays import Array
-from ..parameters import Box
+from ..separated.parameters import Box
 from .coupled import Coupled
 from .fields import Entries, FieldMap
 from .outputs import OutputNames

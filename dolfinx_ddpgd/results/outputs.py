@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..base.arguments import listed
 from ..base.arrays import Array, Sparse, blocks, from_entries, selection
 from ..base.parallel import summed
-from ..geometry.rigid import field_rotation
-from ..interface.protocol import Coupling, InterfaceSolution
-from ..local.protocol import View
-from ..parameters import listed
-from ..structure.outputs import Outputs
-from ..structure.structure import Structure
+from ..pgd.protocol import View
+from ..problem.outputs import Outputs
+from ..schwarz.interface.protocol import Coupling, InterfaceSolution
+from ..schwarz.structure.structure import Structure
+from ..space.rigid import field_rotation
 from .fields import Entries
 
 

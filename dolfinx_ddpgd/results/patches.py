@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..structure.outputs import UNKNOWN
+from ..problem.outputs import UNKNOWN
 from .coupled import Coupled
 from .fields import FieldMap
 from .meshes import PlacedMesh

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, Sparse, grouped, unroll
-from ..geometry.derivatives import basis_derivatives
-from ..geometry.grid import Grid
+from ..problem.outputs import Field
 from ..separated.separated import Separated
-from ..structure.outputs import Field
+from ..space.derivatives import basis_derivatives
+from ..space.grid import Grid
 
 _FEW_KINDS = 200  # up to which each kind gets a matrix product of its own
 _CHUNK = 20_000  # sites whose tables are gathered at a time

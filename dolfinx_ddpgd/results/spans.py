@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..base.arrays import Array, Sparse, grouped, join
-from ..pgd.ports.modes import PortModes
+from ..reduced.basis import ReducedBasis
 
 
 class Span(Protocol):
@@ -35,7 +35,7 @@ def projected(span: Span, functionals: Sparse, count: int) -> Array:
 class PortSpan:
     """The working modes of a model with ports, its boundary values' terms, and a uniform 1."""
 
-    def __init__(self, modes: PortModes) -> None:
+    def __init__(self, modes: ReducedBasis) -> None:
         self.modes, self._size = modes, modes.system.size
         self._boundary = modes.dofs.dirichlet
 

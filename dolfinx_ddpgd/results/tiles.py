@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, Sparse, from_entries, grouped, unroll
-from ..geometry.boxes import bisected
-from ..geometry.grid import Grid
-from ..structure.outputs import Field, Measure
+from ..problem.outputs import Field, Measure
+from ..space.boxes import bisected
+from ..space.grid import Grid
 from .sites import NodeSites, Sites
 from .spans import Span
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..base.arrays import Array, largest
-from ..parameters import Parameter, spans_decades, spread
+from .parameters import Parameter, at_fractions, spans_decades
 
 _DEGREE = 24
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
@@ -97,7 +97,8 @@ def fit_series(
     # Witnesses catch a narrow feature that falls between a piece's own nodes.
     fractions = np.linspace(0, 1, witness_count)
     witnesses = np.union1d(
-        spread(parameter, fractions, False), spread(parameter, fractions, spans_decades(parameter))
+        at_fractions(parameter, fractions, False),
+        at_fractions(parameter, fractions, spans_decades(parameter)),
     )
     seen = sample(witnesses)
     size, tol = largest(seen), 2e-14

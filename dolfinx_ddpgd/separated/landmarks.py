@@ -8,8 +8,8 @@ are sorted into classes. A point of a class that is rare among ordinary samples 
 import numpy as np
 
 from ..base.arrays import Array, grouped
-from ..parameters import Box
 from .coefficients import Coefficients
+from .parameters import Box
 
 _ORDINARY, _SURVEYED = 512, 8192  # points
 _RARE = 0.02  # share of the ordinary samples below which a class is rare

@@ -13,10 +13,10 @@ from numpy.polynomial import chebyshev
 
 from ..base.arrays import Array, Sparse, largest
 from ..base.errors import ConvergenceError
-from ..base.pod import new_directions
-from ..parameters import Box, Parameter, spans_decades, spread
+from ..linalg.pod import new_directions
 from .chebyshev import ChebyshevSeries
 from .coefficients import Coefficients, Factor
+from .parameters import Box, Parameter, at_fractions, spans_decades
 from .scanning import GOOD, Hints, Miss, Sampler, Scale, amplitude, error_at
 from .separated import Separated
 
@@ -35,7 +35,9 @@ HOPELESS = 1e-2  # an error of the entries that no tolerance can use
 
 def anchor(box: Box) -> Array:
     """A point at which no symmetry of a range makes a factor vanish."""
-    return np.array([spread(p, (1 + _leja()[:1]) / 2, spans_decades(p))[0] for p in box.parameters])
+    return np.array(
+        [at_fractions(p, (1 + _leja()[:1]) / 2, spans_decades(p))[0] for p in box.parameters]
+    )
 
 
 def separate_by_sampling(
@@ -250,7 +252,7 @@ class _SparseGrid:
         where = _leja()[np.array(nodes)]
         points = np.tile(self.anchor, (len(nodes), 1))
         for k, t in zip(parameters, where.T, strict=True):
-            points[:, k] = spread(self.box.parameters[k], (1 + t) / 2, self.log[k])
+            points[:, k] = at_fractions(self.box.parameters[k], (1 + t) / 2, self.log[k])
         surpluses = np.array([(self.sample(point) - self.base) / self.scale for point in points])
         for key, group in self.groups.items():
             if set(key) <= set(parameters):
@@ -295,7 +297,7 @@ class _SparseGrid:
             )
         if largest(third / self.scale) > _NOISE:
             return True
-        self.anchor[k] = spread(p, (1 + _leja()[:1]) / 2, False)[0]
+        self.anchor[k] = at_fractions(p, (1 + _leja()[:1]) / 2, False)[0]
         self.base = self.sample(self.anchor)
         return False
 

@@ -14,9 +14,9 @@ from numpy.polynomial import Chebyshev
 
 from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError
-from ..parameters import Box, Parameter, spans_decades, spread
 from .chebyshev import ChebyshevSeries, fit_series
 from .coefficients import Coefficients, Factor
+from .parameters import Box, Parameter, at_fractions, spans_decades
 from .separated import Separated
 
 Sampler = Callable[[Array], Array]
@@ -128,7 +128,9 @@ def scan_points(box: Box) -> Array:
     fractions = (rng.random((_POINTS, len(box.names))).argsort(axis=0) + 0.3819660) / _POINTS
     points = box.at(fractions, by_decades=True)
     if any(map(spans_decades, box.parameters)):
-        evenly = [spread(p, f, False) for p, f in zip(box.parameters, fractions.T, strict=True)]
+        evenly = [
+            at_fractions(p, f, False) for p, f in zip(box.parameters, fractions.T, strict=True)
+        ]
         points = np.vstack([points, np.column_stack(evenly)])
     return points
 
@@ -163,7 +165,7 @@ def amplitude(sample: Sampler, box: Box, anchor: Array, varied: list[int]) -> Co
     product, fractions = [], (1 - np.cos(np.pi * (np.arange(12) + 0.5) / 12)) / 2
     for k in varied:
         parameter, points = box.parameters[k], np.tile(anchor, (len(fractions), 1))
-        points[:, k] = spread(parameter, fractions, spans_decades(parameter))
+        points[:, k] = at_fractions(parameter, fractions, spans_decades(parameter))
         entries = np.abs([sample(point) for point in points])
         sizes = entries.sum(axis=1)
         # Entries that the parameter leaves alone must not come to depend on it.

@@ -10,12 +10,12 @@ from scipy.spatial import cKDTree
 
 from ..base.arrays import Array, Sparse, distinct_rows, from_entries, grouped, join, offsets
 from ..base.errors import ConvergenceError
-from ..geometry.rigid import field_rotation
-from ..local.equations import Equations
+from ..problem.equations import Equations
+from ..schwarz.structure.neighbours import between, meeting_pairs, placing_noise
+from ..schwarz.structure.structure import Structure
 from ..separated.coefficients import Coefficients
 from ..separated.separated import Separated
-from ..structure.neighbours import between, meeting_pairs, placing_noise
-from ..structure.structure import Structure
+from ..space.rigid import field_rotation
 
 _LONGEST_CHAIN = 2000  # of interface dofs that read each other, in an overlap of one cell
 

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.arguments import listed, real_array
 from ..base.arrays import Array, offsets
 from ..base.errors import ConvergenceError
 from ..base.named import by_name
-from ..parameters import Box, listed, real_array
+from ..separated.parameters import Box
 
 _DEGREE = 4  # of the pieces, where coefficients are not affine in the inputs
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2

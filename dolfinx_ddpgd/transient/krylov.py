@@ -14,13 +14,13 @@ import scipy.sparse
 
 from ..base.arrays import Array, Sparse, largest
 from ..base.errors import ConvergenceError
-from ..base.pod import new_directions
-from ..base.spread import peaks
-from ..local.factorisation import Factorisation, SingularError
-from ..local.system import Dofs, SeparatedSystem, on_one_pattern
-from ..parameters import Parameter
+from ..base.rows import peaks
+from ..linalg.pod import new_directions
+from ..problem.factorisation import Factorisation, SingularError
+from ..problem.system import Dofs, SeparatedSystem, on_one_pattern
 from ..results.coupled import Coupled
 from ..separated.coefficients import Coefficients, Factor
+from ..separated.parameters import Parameter
 from ..separated.separated import Separated
 from .assembly import Assembled
 from .dynamics import Dynamics

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 
 from ..base.arrays import Array, Sparse, join, selection
+from ..problem.outputs import Outputs
 from ..results.fields import FieldMap
 from ..results.meshes import PlacedMesh
 from ..results.outputs import OutputNames, summing
 from ..results.spans import Span, projected
-from ..structure.outputs import Outputs
 from .dynamics import Trajectory
 
 

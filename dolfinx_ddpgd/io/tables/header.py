@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from ...parameters import listed
+from ...base.arguments import listed
 from .numbers import cleaned, is_number
 from .sheets import Row, Sheet
 

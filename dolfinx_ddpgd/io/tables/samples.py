@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arguments import listed
 from ...base.arrays import Array
-from ...parameters import Box, Parameter, listed
+from ...separated.parameters import Box, Parameter
 from .header import COMMENT, find_header, key, mentioned
 from .numbers import cleaned, decimal_mark, is_number, not_a_number, parsed
 from .sheets import CODE_PAGE, Row, open_sheets

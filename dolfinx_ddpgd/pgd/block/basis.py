@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ...base.arrays import Array, Sparse
-from ...base.pod import new_directions
-from ...local.factorisation import Factorisation
-from ...local.system import SeparatedSystem
+from ...linalg.pod import new_directions
+from ...problem.factorisation import Factorisation
+from ...problem.system import SeparatedSystem
 from .galerkin import Galerkin
 
 _SKETCH = 8  # random interface values by which each mode is tried in one round
@@ -16,7 +16,7 @@ _COLUMNS = 64  # right-hand sides at a time
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedBasis:
+class BlockBasis:
     """``X(mu) = sum_m modes[m] phi_m(mu)``.
 
     Attributes:
@@ -76,7 +76,7 @@ class CentreResponse:
 
 @dataclass(frozen=True, eq=False)
 class CompactBasis:
-    """The same as a ``ReducedBasis``, whose later modes are ``weights[m] @ vectors``.
+    """The same as a ``BlockBasis``, whose later modes are ``weights[m] @ vectors``.
 
     Only smooth interface values reach parameters that lie deep in a part, so few vectors do.
 
@@ -84,7 +84,7 @@ class CompactBasis:
         centre: The first mode.
         weights: ``(M - 1, columns, K)``.
         vectors: ``(K, free)``.
-        galerkin: See ``ReducedBasis``.
+        galerkin: See ``BlockBasis``.
         working: Likewise.
         amplitudes: Likewise.
     """
@@ -119,7 +119,7 @@ def restricted(modes: Array, rows: Sparse) -> Array:
     return (rows[:, read] @ flat.T).T.reshape(*modes.shape[:-1], rows.shape[0])
 
 
-def common_range(basis: ReducedBasis, negligible: float) -> Array | None:
+def common_range(basis: BlockBasis, negligible: float) -> Array | None:
     """Orthonormal vectors that hold all modes but the first; None if they would be many.
 
     A randomised range finder. A projection on them keeps a mode's null space, so constants and

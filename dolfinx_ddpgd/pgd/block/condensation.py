@@ -11,8 +11,8 @@ import scipy.sparse
 
 from ...base.arrays import Array, Sparse, from_entries, join
 from ...base.petsc import Options
-from ...local.factorisation import Factorisation
-from ...local.system import SeparatedSystem, on_one_pattern
+from ...problem.factorisation import Factorisation
+from ...problem.system import SeparatedSystem, on_one_pattern
 from ...separated.coefficients import Coefficients
 from ...separated.separated import Separated
 

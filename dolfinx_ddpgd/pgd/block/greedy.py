@@ -7,10 +7,10 @@ import numpy as np
 
 from ...base.arrays import Array, largest
 from ...base.errors import ConvergenceError
-from ...base.parallel import Comm, concatenated, summed, together
-from ...local.checks import require_memory
-from ...local.factorisation import Factorisation
-from .basis import ReducedBasis
+from ...base.parallel import Comm, collective_errors, concatenated, summed
+from ...problem.checks import require_memory
+from ...problem.factorisation import Factorisation
+from .basis import BlockBasis
 from .galerkin import Galerkin
 
 # With the spare modes a part is at least this much more accurate, so they can estimate its error.
@@ -92,7 +92,7 @@ class Greedy:
         phi = galerkin.solve(self.theta(points), self.beta(points))
         return np.hstack([np.ones((len(points), self.offset)), phi])
 
-    def enrich(self, tol: float, most: int | None) -> ReducedBasis:
+    def enrich(self, tol: float, most: int | None) -> BlockBasis:
         """Add modes until fresh samples pass, then choose how many of them a solve needs."""
         rounds: list[tuple[Array, list[_Check]]] = []
         history: list[float] = []
@@ -135,7 +135,7 @@ class Greedy:
                 break
         return self.basis(working)
 
-    def basis(self, working: int) -> ReducedBasis:
+    def basis(self, working: int) -> BlockBasis:
         galerkin = self.galerkin
         points = np.vstack(
             [self.box.corners(self.rng, 16, self.varied), self.box.sample(self.rng, 32)]
@@ -147,7 +147,7 @@ class Greedy:
             modes = np.empty((self.found, self.count, self.size))
             for m in range(self.found):
                 modes[m] = concatenated(self.comm, self.modes[m])
-        return ReducedBasis(modes, galerkin, working, amplitudes)
+        return BlockBasis(modes, galerkin, working, amplitudes)
 
     def worst_points(self) -> Array:
         """Where the residual is largest among fresh candidates; several, once modes are many."""
@@ -162,7 +162,7 @@ class Greedy:
         return self.comm.bcast(points[np.argsort(-relative)[: 1 + self.found // 48]])
 
     def solve(self, point: Array, probes: Array | None = None) -> Array:
-        with together(self.comm):
+        with collective_errors(self.comm):
             rhs = self.rhs(point, probes)
             if len(rhs):
                 self.factorisation.update(self.theta(point[None])[0], point)
@@ -203,7 +203,7 @@ class Greedy:
         """Store a mode, and extend the projected system and the residual's sketch."""
         m, system = self.found, self.system
         if m == len(self.modes):
-            with together(self.comm):
+            with collective_errors(self.comm):
                 require_memory(3.0 * self.modes.nbytes, f'"{system.dofs.name}"', REMEDY)
             self.modes = np.concatenate([self.modes, np.empty_like(self.modes[: m // 2])])
         self.modes[m] = mode

@@ -8,11 +8,11 @@ import numpy as np
 
 from ...base.arrays import Array, Sparse, join
 from ...base.parallel import one_thread
-from ...local.protocol import Response
-from ...local.responses import Affine, Factored, Stacked, Summed, Unfolded
-from ...local.system import Dofs
+from ...problem.system import Dofs
 from ...separated.coefficients import Coefficients
-from .basis import CompactBasis, ReducedBasis
+from ..protocol import Response
+from ..responses import Affine, Factored, Stacked, Summed, Unfolded
+from .basis import BlockBasis, CompactBasis
 
 _MANY = 24  # from this many placements on, matrix products beat a matrix for each
 _CHEAP_SVD = 5e8
@@ -46,8 +46,8 @@ class BlockModes:
     dofs: Dofs
     operator: Coefficients
     load: Coefficients
-    interface: ReducedBasis | CompactBasis
-    data: ReducedBasis
+    interface: BlockBasis | CompactBasis
+    data: BlockBasis
     tol: float
     linear = True
 
@@ -65,6 +65,11 @@ class BlockModes:
 
     def view(self, rows: Sparse, count: int = 1, often: bool = False) -> "_View":
         return _View(self, rows, count, often)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the modes."""
+        return self.interface.nbytes + self.data.nbytes
 
     def refined(self) -> "BlockModes":
         interface = replace(self.interface, working=len(self.interface.galerkin))
@@ -148,7 +153,7 @@ class _View(_Maps):
         if self.factored:
             outer, inner, owner, middle = self._factors
             return Factored(outer, inner, state.phi[:, owner], data, middle)
-        if self.whole and isinstance(basis, ReducedBasis):
+        if self.whole and isinstance(basis, BlockBasis):
             return Unfolded(basis.used, state.phi, self.free, self.direct, data)
         if len(self.modes) == 1:
             return Stacked(self.modes, data)

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, Sparse, largest
-from ...base.parallel import Comm, broadcast, summed, together
+from ...base.parallel import Comm, broadcast, collective_errors, summed
 from ...base.petsc import Options
-from ...local.factorisation import Factorisation
-from ...local.protocol import Report
-from ...local.system import SeparatedSystem
-from ...local.vanishing import LoadSizes
-from .basis import CentreResponse, CompactBasis, ReducedBasis, common_range
+from ...problem.factorisation import Factorisation
+from ...problem.report import Report
+from ...problem.system import SeparatedSystem
+from ...problem.vanishing import LoadSizes
+from .basis import BlockBasis, CentreResponse, CompactBasis, common_range
 from .condensation import Condensed, condense
 from .greedy import Greedy
 from .modes import BlockModes
@@ -48,7 +48,7 @@ def train_block(
         NotWorthwhile: If the interface problem needs more than ``most`` modes.
     """
     start = time.perf_counter()
-    with together(comm):
+    with collective_errors(comm):
         condensed = condense(system, options)
         core = system if condensed is None else condensed.system
         many = Factorisation(core, options, many=True, watchful=True)
@@ -72,15 +72,15 @@ def train_block(
 
 
 def _stored(
-    basis: ReducedBasis,
+    basis: BlockBasis,
     system: SeparatedSystem,
     condensed: Condensed | None,
     tol: float,
     comm: Comm,
-) -> ReducedBasis | CompactBasis:
+) -> BlockBasis | CompactBasis:
     """The interface modes on all free dofs; compactly, if they are large and of low rank."""
     large = 8.0 * len(basis.modes) * system.shape[0] * system.shape[1] > _LARGE
-    with together(comm):
+    with collective_errors(comm):
         vectors = common_range(basis, _COMPRESSION * tol) if large and comm.rank == 0 else None
     if (vectors := broadcast(comm, vectors, 0)) is None:
         return (
@@ -112,7 +112,7 @@ class _InterfaceProblem(Greedy):
         typical = self.theta(self.box.centre)[0] @ diagonals
         self.diagonals = diagonals[:, typical != 0] / typical[typical != 0]
 
-    def train(self, tol: float, most: int | None) -> ReducedBasis:
+    def train(self, tol: float, most: int | None) -> BlockBasis:
         self.append(self.solve(self.box.centre[0]))
         # With one term the parameters cancel, and the first mode is exact.
         if len(self.theta) == 1 or not len(self.varied) or not self.count:
@@ -153,7 +153,7 @@ class _DataProblem(Greedy):
             comm, np.kron(self.right.sum(axis=1)[None], self.terms @ self.left)
         )
 
-    def train(self, tol: float, most: int | None) -> ReducedBasis:
+    def train(self, tol: float, most: int | None) -> BlockBasis:
         self.tol, self.load_sizes = tol, LoadSizes(self.system, tol)
         return self.enrich(tol, most) if len(self.terms) else self.basis(0)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.arrays import Array, product
 from ...base.errors import ConvergenceError
-from ...local.factorisation import Factorisation
+from ...problem.factorisation import Factorisation
 
 _SWEEPS, _SETTLED = 25, 0.03  # of the alternating directions; later modes mend what is left
 _MOST_MODES = 400

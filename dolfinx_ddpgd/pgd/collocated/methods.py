@@ -7,21 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ...base.arguments import finite_number, fraction, whole_number
 from ...base.arrays import Array, join
-from ...base.parallel import Comm, broadcast, together
+from ...base.parallel import Comm, broadcast, collective_errors
 from ...base.petsc import Options
-from ...local.checks import check_corners
-from ...local.factorisation import Factorisation
-from ...local.protocol import Report
-from ...local.system import SeparatedSystem
-from ...parameters import (
-    Parameter,
-    collocation_grid,
-    finite_number,
-    fraction,
-    spans_decades,
-    whole_number,
-)
+from ...problem.checks import check_corners
+from ...problem.factorisation import Factorisation
+from ...problem.report import Report
+from ...problem.system import SeparatedSystem
+from ...separated.parameters import Parameter, collocation_grid, spans_decades
 from ...separated.sampling import without_formulas
 from .greedy import Tensor, compress, enrich
 from .modes import CollocatedModes
@@ -117,7 +111,7 @@ def train_collocated(
     problems = [data_problem, *clusters] if len(system.load) else clusters
     bar.reset(len(problems))
     solved = []
-    with together(comm):
+    with collective_errors(comm):
         stiffness, load = (
             without_formulas(s, system.dofs.box) for s in (system.operator, system.load)
         )

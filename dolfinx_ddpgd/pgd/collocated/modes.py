@@ -9,12 +9,12 @@ import numpy as np
 from ...base.arrays import Array, Sparse, largest, product
 from ...base.petsc import MPI
 from ...base.progress import progress_bar
-from ...local.protocol import Response
-from ...local.responses import Factored
-from ...local.system import Dofs, SeparatedSystem
+from ...problem.system import Dofs, SeparatedSystem
 from ..block.basis import restricted
 from ..block.modes import BlockModes
 from ..block.training import train_block
+from ..protocol import Response
+from ..responses import Factored
 
 
 class _State(NamedTuple):
@@ -67,6 +67,11 @@ class CollocatedModes:
 
     def view(self, rows: Sparse, count: int = 1, often: bool = False) -> "_View":
         return _View(self, rows)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the modes."""
+        return sum(array.nbytes for array in (self.space, *self.tables, *self.active_tables))
 
     def refined(self) -> BlockModes:
         return self._reference

@@ -1,0 +1,113 @@
+"""Long vectors whose entries are divided among the ranks. Several such vectors are rows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, offsets
+from .parallel import Comm, concatenated, summed
+from .petsc import MPI
+
+
+class RowDistribution:
+    """Which rank owns each entry. Methods are collective, and give every rank the same.
+
+    Attributes:
+        comm: The ranks.
+        owner: The rank of each entry.
+        own: This rank's entries, sorted.
+    """
+
+    def __init__(self, comm: Comm, owner: Array) -> None:
+        self.comm, self.owner = comm, owner
+        self.own = np.flatnonzero(owner == comm.rank)
+
+    @classmethod
+    def whole(cls, size: int) -> "RowDistribution":
+        """All entries on this rank."""
+        return cls(MPI.COMM_SELF, np.zeros(size, np.int32))
+
+    def __getitem__(self, entries: Array) -> "RowDistribution":
+        return RowDistribution(self.comm, self.owner[entries])
+
+    @cached_property
+    def by_rank(self) -> Array:
+        """Each entry's number if they are counted rank by rank, as PETSc counts them."""
+        numbers = np.empty(len(self.owner), np.int64)
+        numbers[np.argsort(self.owner, kind="stable")] = np.arange(len(numbers))
+        return numbers
+
+    def peaks(self, rows: Array) -> Array:
+        """The max norm of each vector."""
+        return peaks(rows, self.comm)
+
+    def largest(self, rows: Array) -> float:
+        """That of all."""
+        return float(self.peaks(rows).max(initial=0.0))
+
+    def products(self, left: Array, right: Array) -> Array:
+        """The inner product of each vector with its partner."""
+        return summed(self.comm, np.einsum("ij,ij->i", left.conj(), right))
+
+    def gathered(self, rows: Array) -> Array:
+        """The whole vectors."""
+        if self.comm.size == 1:
+            return rows
+        return np.ascontiguousarray(concatenated(self.comm, rows.T)[self.by_rank].T)
+
+
+def peaks(rows: Array, comm: Comm = MPI.COMM_SELF) -> Array:
+    """The max norm of each row, of which each rank has some entries. Collective."""
+    if np.iscomplexobj(rows):
+        rows = np.abs(rows)
+    found = np.maximum(rows.max(axis=1, initial=0.0), -rows.min(axis=1, initial=0.0))
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
+    return found
+
+
+class Halo:
+    """The entries of other ranks that this rank's rows of a matrix read. Collective.
+
+    Args:
+        distribution: Of the whole vector.
+        held: The entries that this rank's vectors have, in their order.
+        read: All that its rows read. Their owners hold them.
+
+    Attributes:
+        entries: Those that are held, then the ghosts.
+    """
+
+    def __init__(self, distribution: RowDistribution, held: Array, read: Array) -> None:
+        self._comm, self._held, self.entries = distribution.comm, len(held), held
+        if self._comm.size == 1:
+            return
+        ghosts = np.unique(read[distribution.owner[read] != self._comm.rank])
+        ghosts = ghosts[np.argsort(distribution.owner[ghosts], kind="stable")]
+        self.entries = np.concatenate([held, ghosts])
+        self._received = np.bincount(distribution.owner[ghosts], minlength=self._comm.size)
+        asked = self._comm.alltoall(np.split(ghosts, offsets(self._received)[1:-1]))
+        self._sent = np.array([len(entries) for entries in asked])
+        order = np.argsort(held)
+        self._places = order[held.searchsorted(np.concatenate(asked), sorter=order)]
+
+    def extend(self, columns: Array) -> Array:
+        """Vectors, as columns, with the ghosts' values appended."""
+        if self._comm.size == 1:
+            return columns
+        ghosts = self._exchange(columns[self._places], self._sent, self._received)
+        return np.vstack([columns, ghosts])
+
+    def collect(self, columns: Array) -> Array:
+        """The transpose of ``extend``: what stands at a ghost is added at its owner."""
+        if self._comm.size == 1:
+            return columns
+        own, ghosts = columns[: self._held], columns[self._held :]
+        np.add.at(own, self._places, self._exchange(ghosts, self._received, self._sent))
+        return own
+
+    def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+        width = rows.shape[1]
+        found = np.empty((received.sum(), width), rows.dtype)
+        self._comm.Alltoallv((np.ascontiguousarray(rows), sent * width), (found, received * width))
+        return found

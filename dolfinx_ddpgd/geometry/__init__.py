@@ -1,1 +1,0 @@
-"""Private. Meshes as plain arrays, so that a stored model can probe and draw without DOLFINx."""

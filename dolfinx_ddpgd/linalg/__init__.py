@@ -1,0 +1,1 @@
+"""Private. Linear algebra that knows no mesh and no parameter."""

@@ -1,1 +1,0 @@
-"""Private. A part's own problem: its system, its full-order solvers, and what the coupling sees."""

@@ -1,1 +1,0 @@
-"""Private. Substructuring with reduced ports: modes of a whole problem, by region and by port."""

@@ -1,0 +1,1 @@
+"""Private. Separated equations, their full-order solver, and the guards against singularity."""

@@ -1,0 +1,28 @@
+"""What training took, and what it gave."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Report:
+    """What training a part took and gave.
+
+    Attributes:
+        method: ``"block"``, ``"nodal"``, ``"clustered"`` or ``"ports"``.
+        data_problems: 1 if the part has loads or boundary values, else 0.
+        interface_problems: How many problems the interface was split into.
+        parametric_dimensions: The most that one of them has, space not counted.
+        modes: The modes that a solve uses.
+        modes_before_compression: The modes that were computed.
+        tol: The local tolerance; the compression threshold for the paper's methods.
+        seconds: Wall time.
+    """
+
+    method: str
+    data_problems: int
+    interface_problems: int
+    parametric_dimensions: int
+    modes: int
+    modes_before_compression: int
+    tol: float
+    seconds: float

@@ -1,0 +1,1 @@
+"""Private. A trained model of one mesh, and its evaluation."""

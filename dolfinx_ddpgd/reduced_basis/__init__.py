@@ -1,0 +1,1 @@
+"""Private. Training a reduced basis for one mesh."""

@@ -1,0 +1,1 @@
+"""Private. The paper's coupling of parts: overlapping Schwarz."""

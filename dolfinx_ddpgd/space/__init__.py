@@ -1,0 +1,1 @@
+"""Private. Meshes and their finite element spaces, as plain arrays."""
