@@ -179,7 +179,7 @@ def _problem(structure: Structure, settings: Settings) -> TrainingProblem:
         system,
         regions_of_dofs(grid, whole.regions, dofs.free),
         motions[dofs.free].T,
-        grid.components,
+        grid.dof_layout,
         shifted,
         settings.time_scales[0] if settings.time_scales else 0.0,
         not structure.no_steady_state,

@@ -16,6 +16,7 @@ from ..problem.checks import available_memory
 from ..problem.report import Report
 from ..problem.system import SeparatedSystem
 from ..reduced.basis import ReducedBasis
+from ..space.dof_layout import DofLayout
 from .cases import Cases, Sizes
 from .compression import compress
 from .enrichment import Enrichment
@@ -37,8 +38,8 @@ class TrainingProblem(NamedTuple):
     Attributes:
         system: The separated terms. It has no interface.
         touching: For each free dof, the regions that it lies in.
-        motions: The constants or rigid motions on the free dofs, for multigrid.
-        components: The field's values at a node.
+        near_null_space: The constants or rigid motions on the free dofs, for multigrid.
+        dof_layout: What the dofs of the unknown are.
         shifted: For a problem in time, the system of ``Equations.shifted``.
         shortest: The shortest time that matters to it.
         steady: Whether there is a steady state.
@@ -48,8 +49,8 @@ class TrainingProblem(NamedTuple):
 
     system: SeparatedSystem
     touching: Sparse
-    motions: Array
-    components: int
+    near_null_space: Array
+    dof_layout: DofLayout
     shifted: SeparatedSystem | None
     shortest: float
     steady: bool
@@ -100,7 +101,7 @@ def train_basis(
     """
     started, dofs = time.perf_counter(), problem.system.dofs
     budget = max(tol - dofs.separation_error, tol / 4)
-    system = _shared_out(problem.shifted or problem.system, comm, problem.components)
+    system = _shared_out(problem.shifted or problem.system, comm, problem.dof_layout.components)
     sizes = Sizes(problem.system, tol / 10)
     every = Cases(system, sizes)
     stages, every = (
@@ -109,7 +110,9 @@ def train_basis(
         else ([every], every)
     )
     memory = comm.size * min(comm.allgather(available_memory() / ranks_on_this_machine(comm)))
-    solves = FullOrderSolves(stages[0], options, problem.motions, problem.components, memory)
+    solves = FullOrderSolves(
+        stages[0], options, problem.near_null_space, problem.dof_layout.components, memory
+    )
     spaces = _Spaces(problem.touching, solves, journal, bar)
 
     # A derivative is less accurate than the unknown, so with fields the first try is tighter.
