@@ -198,6 +198,12 @@ class SeparatedSystem:
         """The diagonals of the ``A_q``, shape ``(Q, free)``."""
         return self.interior.diagonals.toarray()
 
+    @property
+    def central_diagonal(self) -> Array:
+        """The diagonal of ``A`` at the centre of the box, whole on every rank. Collective."""
+        theta = self.operator.coefficients(self.dofs.box.centre)[0]
+        return theta @ self.interior.diagonals
+
     @cached_property
     def relative_diagonals(self) -> Array:
         """``theta @`` these are the distinct ratios of A's diagonal to that at the box's centre."""
