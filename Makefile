@@ -1,7 +1,7 @@
 # Each target installs what it needs: see scripts/python.
 .PHONY: demo test quick lint docs paper bench image-test
 
-QUICK = kernels tables sampling components paraview queries
+QUICK = linalg space reduced reduced_basis
 
 demo:  # the 9-block thermal benchmark
 	@scripts/python plot demos/demo_thermal.py
@@ -10,7 +10,7 @@ test:
 	@scripts/python test -m pytest -n 2 $(ARGS)
 
 quick:  # about a minute: no demos, no mpirun, no long training
-	@scripts/python test -m pytest -n 2 -m "not ranks" $(QUICK:%=tests/test_%.py) $(ARGS)
+	@scripts/python test -m pytest -n 2 -m "not ranks" $(QUICK:%=tests/%) $(ARGS)
 
 docs:  # the API reference, from the docstrings, in results/reference
 	@scripts/python docs scripts/reference.py

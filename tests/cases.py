@@ -255,6 +255,8 @@ CASES = [
     heat_sink,
     le1,
 ]
+
+
 ELEMENTS = [
     (cell, degree, max(size // degree, 2))
     for cell, size in [
@@ -308,3 +310,12 @@ def check(problem, tol=1e-6, slack=2):
                 expected = reference.function_space.mesh.comm.allreduce(part)
                 assert solution.outputs[name] == pytest.approx(expected, rel=100 * tol), name
     return exact, model
+
+
+def chosen(problem):
+    """The problem, with the regions left to the library."""
+    return {key: value for key, value in problem.items() if key not in ("parts", "overlap")}
+
+
+def with_ports(problem):
+    return problem | {"overlap": 0}

@@ -7,12 +7,19 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
+import numpy as np
 import pytest
 
 
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(params=range(3))
+def rng(request):
+    """A seeded generator. A test that takes it runs with three seeds."""
+    return np.random.default_rng(request.param)
 
 
 @pytest.fixture

@@ -40,8 +40,8 @@ def examples():
     import cases
     import ufl
     from dolfinx import fem
+    from field_cases import two_materials
     from models import chain, rod
-    from test_fields import two_materials
     from time_cases import plate
 
     from dolfinx_ddpgd.pgd.block import training

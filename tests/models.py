@@ -8,19 +8,21 @@ import demo_graetz
 import demo_poisson
 import demo_thermal
 import numpy as np
-from cases import arguments
-from common import facets
+from cases import arguments, left, right, unit_mesh
+from common import boundary, dirichlet, facets
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfinx_ddpgd as ddpgd
+
+MODULES = {"poisson": demo_poisson, "graetz": demo_graetz, "thermal": demo_thermal}
 
 
 @functools.cache
 def untrained(name):
     if name == "thermal":
         return demo_thermal.papers_lattice(demo_thermal.papers_blocks())
-    return ddpgd.Model({"poisson": demo_poisson, "graetz": demo_graetz}[name].subdomains())
+    return ddpgd.Model(MODULES[name].subdomains())
 
 
 @functools.cache
@@ -61,3 +63,35 @@ def chain(part, count=3, size=1.0, step=0.8, **options):
         for i, fixed in enumerate(ends)
     ]
     return ddpgd.Model(placements, **options)
+
+
+@functools.cache
+def trained_blocks():
+    return {name: part.train(tol=1e-7) for name, part in demo_thermal.blocks().items()}
+
+
+def bar(parts, cells=10):
+    """The solution is q x / k."""
+    V, u, v, _ = arguments(unit_mesh("triangle", cells))
+    k, q = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
+    return ddpgd.decompose(
+        k * inner(grad(u), grad(v)) * dx,
+        q * v * boundary(V.mesh, right),
+        bcs=[dirichlet(V, 0, left)],
+        parameters={ddpgd.Parameter("k", 1, 50): k, ddpgd.Parameter("q", 1, 50): q},
+        outputs={"tip": (1.0, 0.5)},
+        parts=parts,
+    )
+
+
+def rectangle(x0, x1, cells, cell="triangle", height=1.0):
+    corners = [[x0, 0], [x1, height]]
+    return mesh.create_rectangle(MPI.COMM_SELF, corners, cells, getattr(mesh.CellType, cell))
+
+
+def ends(msh):
+    low, high = msh.geometry.x[:, 0].min(), msh.geometry.x[:, 0].max()
+    return {
+        name: facets(msh, lambda x, at=at: np.isclose(x[0], at))
+        for name, at in (("left", low), ("right", high))
+    }

@@ -56,23 +56,36 @@ def finish(process, timeout=TIMEOUT):
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)
 
 
-def python(*arguments, **options):
-    """Run Python, require success, and return what it printed."""
-    done = finish(start(*arguments, **options))
+def output_of(process):
+    """Wait for a process, require success, and return what it printed."""
+    done = finish(process)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 
+def python(*arguments, **options):
+    """Run Python, require success, and return what it printed."""
+    return output_of(start(*arguments, **options))
+
+
+def start_call(function, *arguments, ranks=None, runner=(), **options):
+    """Start a process, or one on every rank, that calls a function of a test module."""
+    module = function.__module__
+    folder = Path(sys.modules[module].__file__).parent
+    code = (
+        "from mpi4py import MPI; import dolfinx, inspect, sys\n"
+        "dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS['timeout'] = (300, '')\n"
+        f"sys.path.insert(0, {str(folder)!r})\n"
+        f"import {module}; inspect.unwrap({module}.{function.__name__})(*{arguments!r})\n"
+        f"assert MPI.COMM_WORLD.allreduce(1) == {ranks or 1}"
+    )
+    return start(*runner, "-c", code, ranks=ranks, **options)
+
+
 def call(function, *arguments, ranks, **options):
     """Call a test module's function on every rank. A failure on one rank ends all."""
-    module = function.__module__
-    code = (
-        "from mpi4py import MPI; import dolfinx\n"
-        "dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS['timeout'] = (300, '')\n"
-        f"import {module}, inspect; inspect.unwrap({module}.{function.__name__})(*{arguments!r})\n"
-        f"assert MPI.COMM_WORLD.allreduce(1) == {ranks}"
-    )
-    return python("-m", "mpi4py", "-c", code, ranks=ranks, **options)
+    runner = ("-m", "mpi4py")
+    return output_of(start_call(function, *arguments, ranks=ranks, runner=runner, **options))
 
 
 def on_ranks(*counts):
