@@ -1,4 +1,4 @@
-"""Structures of placed parts, beside a monolithic solve and beside the first release."""
+"""Structures of placed parts, beside a monolithic solve."""
 
 import cProfile
 import functools
@@ -17,7 +17,6 @@ from measure import (
     Monolithic,
     draw,
     duration,
-    first_release,
     in_a_process,
     median_time,
     table,
@@ -40,14 +39,16 @@ def solve_time(model, count, then=lambda solution: solution.outputs):
     return median_time(lambda values: then(model.solve(values)), draw(model, RNG, count))
 
 
-def then_and_now(kind, n, count, finer=1):
-    """What ``lattice_times`` finds for the first release, and for this one, whose file stays."""
-    found = []
-    for root in (first_release(), None):
-        run = functools.partial(in_a_process, lattice_times.__file__, root=root)
-        trained = run("train", kind, n, finer, str(PATH))
-        found.append(SimpleNamespace(**trained, **run("solve", str(PATH), count)))
-    return found
+def train_and_save(kind, n, finer=1):
+    """Train a lattice, and save it at ``PATH``. Gives the seconds, and the size of the file."""
+    figures = in_a_process(lattice_times.__file__, "train", kind, n, finer, str(PATH))
+    return SimpleNamespace(**figures)
+
+
+def time_saved(count, ranks=1):
+    """The times and the memory of fresh processes that load the saved lattice, and solve."""
+    figures = in_a_process(lattice_times.__file__, "solve", str(PATH), count, ranks=ranks)
+    return SimpleNamespace(**figures)
 
 
 def against_monolithic(problem, set_values, rounds, count):
@@ -75,7 +76,7 @@ def against_monolithic(problem, set_values, rounds, count):
     )
 
 
-def compared(label, then, now, here):
+def compared(label, training, here):
     """A row of the table. The gains are over the faster baseline."""
     best = min(here.mumps, here.gamg)
     return [
@@ -83,28 +84,26 @@ def compared(label, then, now, here):
         f"{here.dofs:,}",
         duration(here.mumps),
         duration(here.gamg) if np.isfinite(here.gamg) else "fails",
-        f"{duration(then.solve)} ({best / then.solve:,.0f}x), {then.file / 1e6:,.0f} MB",
-        f"{duration(here.solve)} ({best / here.solve:,.0f}x), {now.file / 1e6:,.0f} MB",
+        f"{duration(here.solve)} ({best / here.solve:,.0f}x), {training.file / 1e6:,.0f} MB",
         f"{best / here.field:.1f}x",
-        duration(now.offline),
+        duration(training.offline),
         f"{here.error:.0e}",
     ]
 
 
 HEADER = [
-    "Lattice", "Dofs", "MUMPS", "CG + GAMG", "First release: outputs, file", "Outputs, file",
-    "With the field", "Offline", "Error",
+    "Lattice", "Dofs", "MUMPS", "CG + GAMG", "Outputs, file", "With the field", "Offline", "Error",
 ]  # fmt: skip
 
 
 def thermal_row(n, rounds, count, finer=1):
-    then, now = then_and_now("thermal", n, rounds * count, finer)
+    training = train_and_save("thermal", n, finer)
     *problem, set_conductivities = thermal.whole_problem(n, finer)
     here = against_monolithic(
         problem, lambda k: set_conductivities([k[f"k{i + 1}"] for i in range(n * n)]), rounds, count
     )
     label = f"{n} x {n}" + (f", {finer} times finer" if finer > 1 else "")
-    return here, compared(label, then, now, here)
+    return here, compared(label, training, here)
 
 
 def error_of_largest(model):
@@ -121,20 +120,21 @@ def lattices():
     measured = {n: thermal_row(n, *r) for n, r in {3: (9, 60), 12: (5, 30), 32: (3, 12)}.items()}
     text = table("Thermal lattices, tol=1e-6", HEADER, [row for _, row in measured.values()])
 
-    both = then_and_now("thermal", LARGEST, 11)
-    two = in_a_process(lattice_times.__file__, "solve", str(PATH), 11, ranks=2)
+    train_and_save("thermal", LARGEST)
+    one_rank = time_saved(11)
+    two_ranks = time_saved(11, ranks=2)
     rows = [
-        ["Solve and outputs", *(duration(each.solve) for each in both)],
-        ["On 2 ranks", "", duration(two["solve"])],
-        ["Iterations", *(each.iterations for each in both)],
-        ["Peak memory", *(f"{each.peak:.2f} GB" for each in both)],
-        ["Loading, and the first solve", *(duration(each.first) for each in both)],
-        ["Error against full order", "", f"{error_of_largest(ddpgd.load(PATH)):.0e}"],
+        ["Solve and outputs", duration(one_rank.solve)],
+        ["On 2 ranks", duration(two_ranks.solve)],
+        ["Iterations", one_rank.iterations],
+        ["Peak memory", f"{one_rank.peak:.2f} GB"],
+        ["Loading, and the first solve", duration(one_rank.first)],
+        ["Error against full order", f"{error_of_largest(ddpgd.load(PATH)):.0e}"],
     ]
     PATH.unlink()
-    draw_times({n: here for n, (here, _) in measured.items()}, both[1].solve)
+    draw_times({n: here for n, (here, _) in measured.items()}, one_rank.solve)
     title = f"The {LARGEST} x {LARGEST} lattice"
-    return text + "\n" + table(title, ["Quantity", "First release", "Now"], rows)
+    return text + "\n" + table(title, ["Quantity", "Value"], rows)
 
 
 def finer():
@@ -147,11 +147,11 @@ def finer():
 
 
 def elastic(n=9):
-    then, now = then_and_now("elastic", n, 5)
+    training = train_and_save("elastic", n)
     a, L, bcs, _, set_moduli = demo_elastic_lattice.whole_problem(n)
     here = against_monolithic((a, L, bcs), set_moduli, 1, 5)
     PATH.unlink()
-    return table("The 3D elastic lattice", HEADER, [compared(f"{n} x {n} x {n}", then, now, here)])
+    return table("The 3D elastic lattice", HEADER, [compared(f"{n} x {n} x {n}", training, here)])
 
 
 def draw_times(measured, largest_solve):

@@ -1,4 +1,4 @@
-"""One mesh of a user's, trained with reduced ports. Each row is a process of its own."""
+"""One mesh, trained as a reduced basis or by substructuring. Each row is a process of its own."""
 
 import json
 import os
@@ -23,7 +23,7 @@ from measure import (
 
 import dolfinx_ddpgd as ddpgd
 
-PORTS = {4: {"parts": 4, "overlap": 0}, 8: {"parts": 8, "overlap": 0}}
+REGIONS = {4: {"parts": 4, "overlap": 0}, 8: {"parts": 8, "overlap": 0}}
 
 
 def measure(name, size, cut, tol, direct=True):
@@ -74,7 +74,7 @@ def targets():
     rows = []
     for label, name, size, cuts in runs:
         for parts in cuts:
-            m = measured(name, size, PORTS.get(parts), 1e-5)
+            m = measured(name, size, REGIONS.get(parts), 1e-5)
             rows.append(
                 [
                     label + f", `parts={parts}`" * bool(parts),
@@ -90,13 +90,17 @@ def targets():
                 ]
             )
     header = ["Problem", "Dofs", "Unknowns", "MUMPS", "CG + GAMG", "Offline, in solves", "File"]
-    return table("Reduced ports, tol=1e-5", [*header, "Outputs", "With the field", "Error"], rows)
+    return table(
+        "One mesh: a reduced basis, or substructuring, tol=1e-5",
+        [*header, "Outputs", "With the field", "Error"],
+        rows,
+    )
 
 
 def survey():
     rows, gains = [], []
     for problem in problems.ALL:
-        both = [measured(problem.__name__, cut=cut) for cut in (None, PORTS[4])]
+        both = [measured(problem.__name__, cut=cut) for cut in (None, REGIONS[4])]
         gains.append([m.mumps / seconds for m in both for seconds in (m.outputs, m.field)])
         rows.append(
             [

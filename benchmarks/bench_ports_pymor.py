@@ -1,4 +1,4 @@
-"""Reduced ports beside a global reduced basis from pyMOR, at equal error.
+"""Our models of one mesh beside a global reduced basis from pyMOR, at equal error.
 
 pyMOR takes snapshots from MUMPS until its error at the test points is as small as ours, or until
 it has taken ``LONGEST`` times our offline time. It is tried with a POD of random snapshots, half
@@ -159,7 +159,7 @@ def run():
         for method, *times, wrong in in_a_process(__file__, name, size)
     ]
     header = ["Problem", "Method", "Offline", "Outputs", "With the field", "Error"]
-    return table("Reduced ports beside pyMOR", header, rows)
+    return table("One mesh, beside pyMOR", header, rows)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def run():
         "Training",
         ["What", "Time", "Ratio"],
         [
-            ["Four-port block, `Nodal`", duration(paper), ""],
+            ["Block with four interfaces, `Nodal`", duration(paper), ""],
             ["The same, block PGD", duration(block), f"{paper / block:.0f}x faster"],
             [
                 "`Nodal` under `mpirun`, 1 and 2 ranks",

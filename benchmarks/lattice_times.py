@@ -1,10 +1,6 @@
-"""The online times of one lattice, in a process of its own so that its memory can be read.
-
-It uses only what the first release has, so the same script times that release too.
-"""
+"""The online times of one lattice, in a process of its own so that its memory can be read."""
 
 import json
-import runpy
 import sys
 from pathlib import Path
 
@@ -25,16 +21,14 @@ def train(kind, n, finer, path):
     if kind == "elastic":
         untrained = demo_elastic_lattice.lattice(n)
     else:
-        space = runpy.run_path(Path(__file__).parents[1] / "demos/demo_thermal.py")["lattice_space"]
-        demo_thermal.lattice_space = lambda n, **_: space(n, MPI.COMM_SELF, finer)
-        untrained = demo_thermal.lattice(demo_thermal.blocks(), n)
+        untrained = demo_thermal.lattice(demo_thermal.blocks(finer), n)
     seconds, model = timed(untrained.train, tol=1e-6)
     model.save(path)
     return {"offline": seconds, "file": Path(path).stat().st_size}
 
 
 def solve(path, count):
-    """Load it, and solve."""
+    """Load a saved lattice, and time its solves."""
     loading, model = timed(ddpgd.load, path)
     first, solution = timed(model.solve, draw(model, RNG))
     seconds = median_time(lambda values: model.solve(values).outputs, draw(model, RNG, count))

@@ -1,14 +1,11 @@
 """What the benchmarks share: the monolithic baseline, timing, and tables."""
 
-import functools
-import io
 import json
 import os
 import platform
 import resource
 import subprocess
 import sys
-import tarfile
 import time
 from pathlib import Path
 
@@ -21,8 +18,6 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 RESULTS = Path("results")
-ROOT = Path(__file__).resolve().parents[1]
-FIRST_RELEASE = "dcfba4b"
 
 
 def one_thread():
@@ -136,21 +131,9 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-@functools.cache
-def first_release():
-    """A folder with that commit's package and demos. It needs the repository's history."""
-    command = ["git", "-C", ROOT, "archive", FIRST_RELEASE, "dolfinx_ddpgd", "demos"]
-    packed = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
-    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        archive.extractall(RESULTS / FIRST_RELEASE, filter="data")
-    return (RESULTS / FIRST_RELEASE).resolve()
-
-
-def _last_line(ranks, script, arguments, root=None):
+def _last_line(ranks, script, arguments):
     command = ["mpirun", "-n", str(ranks), sys.executable, script, *map(str, arguments)]
     clean = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "HYDRA_"))}
-    if root is not None:
-        clean["PYTHONPATH"] = os.pathsep.join(map(str, [root, root / "demos"]))
     if ranks > os.cpu_count():  # a rank that waits must then leave its core to the others
         clean |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
         clean["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
@@ -163,12 +146,9 @@ def on_ranks(ranks, script, *arguments):
     return [float(word) for word in _last_line(ranks, script, arguments).split()]
 
 
-def in_a_process(script, *arguments, ranks=1, root=None):
-    """Run a script in fresh processes. Its one argument and its last line are JSON.
-
-    With ``root``, it imports the package and the demos from that folder.
-    """
-    return json.loads(_last_line(ranks, script, [json.dumps(arguments)], root))
+def in_a_process(script, *arguments, ranks=1):
+    """Run a script in fresh processes. Its one argument and its last line are JSON."""
+    return json.loads(_last_line(ranks, script, [json.dumps(arguments)]))
 
 
 def rank_counts(script, *arguments):
