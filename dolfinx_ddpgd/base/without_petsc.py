@@ -1,4 +1,4 @@
-"""All that differs where MPI or PETSc is missing: one rank, and SciPy's GMRES and LU."""
+"""All that differs where MPI or PETSc is missing: one rank, and SciPy's GMRES."""
 
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg
 
-from .arrays import Array, Sparse
+from .arrays import Array
 from .errors import HOW_TO_INSTALL, ConvergenceError
 
 Action = Callable[[Array, Array], None]  # writes a matrix's product with the first into the second
@@ -104,34 +104,3 @@ class ScipyGmres:
 
     def amplification(self) -> float:
         return self._amplification
-
-
-class SuperLU:
-    """SciPy's LU, which pivots and needs no communicator. See ``local.direct.Solver``."""
-
-    direct = True
-
-    def __init__(self, matrix: Sparse) -> None:
-        self._matrix = matrix
-
-    def factorise(self) -> bool:
-        try:
-            # Finite element patterns are symmetric, and this ordering then fills least.
-            self._factors = scipy.sparse.linalg.splu(
-                self._matrix.tocsc(), "MMD_AT_PLUS_A", 0.1, options={"SymmetricMode": True}
-            )
-        except RuntimeError:
-            return False
-        return True
-
-    def solve(self, rhs: Array, transpose: bool) -> Array:
-        return self._factors.solve(rhs, "T" if transpose else "N")
-
-    def solve_many(self, rhs: Array) -> Array:
-        return np.ascontiguousarray(self._factors.solve(rhs.T).T)
-
-    def negative_pivots(self) -> None:
-        return None
-
-    def effort(self) -> None:
-        return None

@@ -1,21 +1,25 @@
-"""The Galerkin system of the port and interior modes, and its direct solve."""
+"""The Galerkin system of a reduced basis, and its direct solve."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..base.arrays import Array, Sparse, by_real_map
-from ..linalg.dense import ReducedMatrix, SingularReducedMatrix, factorised
+from ..linalg.dense import DenseSolver, SingularReducedMatrix
+from ..linalg.storage import LapackStorage
 from ..separated.separated import Separated
 
-# LAPACK's banded routines are the faster ones if the band is narrower than this share of the size.
-_NARROW = 0.3
-_SMALL = 2_000_000  # entries of all terms' dense matrices up to which a batch is assembled at once
-_CACHED = 100_000  # entries of the matrices that are assembled at a time
-_PANEL = 64  # columns of workspace, with which LAPACK factorises by blocks
+# A batch is assembled by one dense product if all terms, as full matrices, have at most so many
+# entries. Beyond that, the factorisations outweigh the calls that this saves.
+_MOST_DENSE_TERM_ENTRIES = 2_000_000
+# A batch is worked off in chunks of so many matrix entries, which stay in the processor's cache.
+_CHUNK_ENTRIES = 100_000
+# The terms are summed faster as a dense array if more than this share of their entries is filled.
+_DENSE_FILL = 0.2
+# Summing an entry of a term into the matrix takes as long as so many flops of a factorisation.
+_FLOPS_PER_TERM_ENTRY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +28,8 @@ class ReducedSystem:
 
     Attributes:
         rows: The row of each entry of the matrix.
-        columns: Its column.
-        operator: The entries.
+        columns: The column of each entry.
+        operator: The entries of the terms ``V^T A_q V``.
         load: The right-hand side.
         definite: Whether the matrix is symmetric and positive definite. If so, only its lower
             triangle is held.
@@ -42,191 +46,158 @@ class ReducedSystem:
         """The number of unknowns."""
         return int(self.load.vectors.shape[1])
 
-    @cached_property
+    @property
     def band(self) -> int:
-        """How far from the diagonal entries lie."""
-        return int(np.abs(self.rows - self.columns).max(initial=0))
+        """How far from the diagonal the entries lie."""
+        return self._storage.band
 
-    @cached_property
+    @property
     def banded(self) -> bool:
-        """Whether the matrix is stored by diagonals."""
-        return 0 < self.band < _NARROW * self.size
+        """Whether the matrix is factorised as a band."""
+        return self._storage.banded
 
     @property
     def flops(self) -> float:
-        """Those of assembling and factorising the matrix once, roughly."""
-        width = self.band if self.banded else self.size / 2
-        return self.size * width**2 * (1 if self.definite else 4) + 10 * self.operator.vectors.nnz
+        """The arithmetic operations of assembling and factorising the matrix once, roughly."""
+        return self._storage.flops + _FLOPS_PER_TERM_ENTRY * self.operator.vectors.nnz
 
-    def matrix(self, theta: Array) -> ReducedMatrix:
-        """The matrix for these coefficients, factorised."""
-        if len(theta) == 1 and theta[0] > 0:
-            return self._only_term.scaled(theta[0])
-        return self._assembled(theta)
+    @cached_property
+    def load_terms(self) -> Array:
+        """The ``V^T b_r``, shape ``(R, size)``."""
+        return self.load.vectors.toarray()
 
     def rhs(self, beta: Array) -> Array:
-        """The right-hand side for these coefficients."""
+        """The right-hand side for these coefficients, or for each row of them."""
         return beta @ self.load_terms
 
-    def solve(self, theta: Array, beta: Array) -> tuple[Array, Array]:
-        """The unknowns for each row of coefficients, and the sign of the matrix's determinant.
+    def matrix(self, theta: Array) -> DenseSolver:
+        """The factorised matrix for these coefficients.
 
-        Where the matrix cannot be factorised, both are zero. A complex one has the sign NaN.
+        Raises:
+            SingularReducedMatrix: If the matrix has no factorisation.
         """
-        unknowns, signs = by_real_map(self.rhs, beta), np.zeros(len(theta))
-        for i, coefficients in enumerate(theta):
+        if len(theta) == 1 and theta[0] > 0:
+            return self._only_term.scaled(theta[0])
+        return self._storage.factorised(self._term_entries @ theta)
+
+    def dense(self, theta: Array) -> Array:
+        """The matrix for these coefficients, shape ``(size, size)``."""
+        return self._storage.full_matrix(self._term_entries @ theta)
+
+    def solve(self, theta: Array, beta: Array) -> tuple[Array, Array]:
+        """The unknowns for each row of coefficients, and the sign of each matrix's determinant.
+
+        Where a matrix cannot be factorised, both are zero. A complex matrix has the sign NaN.
+        """
+        unknowns = by_real_map(self.rhs, beta)  # each row is then replaced by its solution
+        signs = np.zeros(len(theta))
+        for case, coefficients in enumerate(theta):
             if coefficients.imag.any():
-                unknowns[i], signs[i] = (
-                    self._solve_complex(coefficients.copy(), unknowns[i]),
-                    np.nan,
-                )
+                entries = self._complex_entries(coefficients)
+                unknowns[case] = self._storage.solve_complex(entries, unknowns[case])
+                signs[case] = np.nan
                 continue
             try:
                 matrix = self.matrix(coefficients.real)
             except SingularReducedMatrix:
-                unknowns[i] = 0
+                unknowns[case] = 0
             else:
-                unknowns[i], signs[i] = matrix.solve(unknowns[i].real), matrix.sign()
+                unknowns[case] = matrix.solve(unknowns[case].real)
+                signs[case] = matrix.sign()
         return unknowns, signs
-
-    def _solve_complex(self, theta: Array, rhs: Array) -> Array:
-        if not self.size:
-            return rhs
-        entries = np.zeros(len(self.rows) + 1, complex)
-        entries.view(float).reshape(-1, 2)[:-1] = self._entries @ theta.view(float).reshape(-1, 2)
-        if not self.banded:
-            transposed = entries.take(self._entry_at).T  # in LAPACK's order, by columns
-            if self.definite:
-                room = _PANEL * self.size
-                return lapack.zsysv(transposed, rhs[:, None], room, lower=1, overwrite_a=1)[2][:, 0]
-            factors, pivots, _ = lapack.zgetrf(transposed, overwrite_a=True)
-            return lapack.zgetrs(factors, pivots, rhs, trans=1)[0]
-        band, entries = self.band, entries[:-1]
-        stored = np.zeros((3 * band + 1, self.size), complex, "F")
-        stored[2 * band + self.rows - self.columns, self.columns] = entries
-        if self.definite:
-            stored[2 * band + self.columns - self.rows, self.rows] = entries
-        return lapack.zgbsv(band, band, stored, rhs, overwrite_ab=True)[2]
-
-    def dense(self, theta: Array) -> Array:
-        """The whole matrix for these coefficients."""
-        return np.append(self._entries @ theta, 0.0).take(self._entry_at)
-
-    @cached_property
-    def _entry_at(self) -> Array:
-        """The number of the entry at each place of the matrix. A zero has one past the last."""
-        numbers = np.arange(len(self.rows))
-        entry_at = np.full((self.size, self.size), len(numbers))
-        entry_at[self.rows, self.columns] = numbers
-        if self.definite:
-            entry_at[self.columns, self.rows] = numbers
-        return entry_at
 
     def solve_each(self, theta: Array, rhs: Array, transpose: bool = False) -> Array:
         """The solution for each row of coefficients and of ``rhs``; NaN where there is none."""
-        if theta.shape[1] == 1 and len(rhs) > self.size and (theta > 0).all():
-            unit = self._only_term
-            inverse = [unit.solve(column, transpose) for column in np.eye(self.size)]
-            return rhs @ np.reshape(inverse, (self.size, self.size)) / theta
-        if len(rhs) > 1 and not self.banded and 0 < theta.shape[1] * self.size**2 <= _SMALL:
-            return self._solve_small(theta, rhs, transpose)
+        term_count = theta.shape[1]
+        if term_count == 1 and len(rhs) > self.size and (theta > 0).all():
+            # All matrices are multiples of one, and its inverse takes fewer solves than the batch.
+            inverse = self._only_term.solve_many(np.eye(self.size), transpose)
+            return rhs @ inverse / theta
+        if len(rhs) > 1 and not self.banded:
+            dense_term_entries = term_count * self.size**2
+            if 0 < dense_term_entries <= _MOST_DENSE_TERM_ENTRIES:
+                return self._solve_in_chunks(theta, rhs, transpose)
         solutions = np.full(rhs.shape, np.nan)
-        for coefficients, given, solution in zip(theta, rhs, solutions, strict=True):
+        for coefficients, row, solution in zip(theta, rhs, solutions, strict=True):
             with suppress(SingularReducedMatrix):
-                solution[:] = self.matrix(coefficients).solve(given, transpose)
+                solution[:] = self.matrix(coefficients).solve(row, transpose)
         return solutions
-
-    def _solve_small(self, theta: Array, rhs: Array, transpose: bool) -> Array:
-        """One product assembles many matrices, and each then costs one call of LAPACK."""
-        solutions, size = np.array(rhs, order="C"), self.size
-        step = max(_CACHED // size**2, 1)
-        for start in range(0, len(rhs), step):
-            by_columns = (theta[start : start + step] @ self._dense_terms).reshape(-1, size, size)
-            matrices = by_columns if transpose and not self.definite else by_columns.swapaxes(1, 2)
-            for matrix, solution in zip(matrices, solutions[start:], strict=False):
-                # The last arguments say to overwrite both, and that the lower triangle is held.
-                if self.definite:
-                    failed = lapack.dposv(matrix, solution, 1, 1, 1)[-1]
-                else:
-                    failed = lapack.dgesv(matrix, solution, 1, 1)[-1]
-                if failed:
-                    solution[:] = np.nan
-        return solutions
-
-    @cached_property
-    def _dense_terms(self) -> Array:
-        terms = np.zeros((len(self.operator), self.size**2))
-        terms[:, self._storage[1]] = self.operator.vectors.toarray()
-        return terms
 
     def energies(self, test: Array, trial: Array) -> Array:
-        """``test^T (V^T A_q V) trial`` for each q, and for each row of the two."""
-        energies, step = (
-            np.empty((len(test), len(self.operator))),
-            1 + _CACHED // (len(self.rows) + 1),
-        )
-        for start in range(0, len(test), step):
-            left, right = test[start : start + step], trial[start : start + step]
+        """``test^T (V^T A_q V) trial`` for each row of the two and each q, shape ``(n, Q)``."""
+        energies = np.empty((len(test), len(self.operator)))
+        chunk_size = 1 + _CHUNK_ENTRIES // (len(self.rows) + 1)
+        for start in range(0, len(test), chunk_size):
+            chunk = slice(start, start + chunk_size)
+            left = test[chunk]
+            right = trial[chunk]
             products = left[:, self.rows] * right[:, self.columns]
-            if self.definite:
-                products += (
-                    (self.rows != self.columns) * left[:, self.columns] * right[:, self.rows]
-                )
-            energies[start : start + step] = products @ self._entries
+            if self.definite:  # an entry below the diagonal also stands for its mirror image
+                off_diagonal = self.rows != self.columns
+                products += off_diagonal * left[:, self.columns] * right[:, self.rows]
+            energies[chunk] = products @ self._term_entries
         return energies
 
     def restricted(self, kept: Array) -> "ReducedSystem":
         """The system of those unknowns alone for which ``kept`` is true."""
-        number = np.cumsum(kept) - 1
+        new_numbers = np.cumsum(kept) - 1
         entries = np.flatnonzero(kept[self.rows] & kept[self.columns])
-        load = Separated(
-            self.load.coefficients, self.load.vectors[:, np.flatnonzero(kept)]
-        ).pruned()
+        load = Separated(self.load.coefficients, self.load.vectors[:, np.flatnonzero(kept)])
         return ReducedSystem(
-            number[self.rows[entries]],
-            number[self.columns[entries]],
-            Separated(self.operator.coefficients, self.operator.vectors[:, entries]),
-            load,
-            self.definite,
+            rows=new_numbers[self.rows[entries]],
+            columns=new_numbers[self.columns[entries]],
+            operator=Separated(self.operator.coefficients, self.operator.vectors[:, entries]),
+            load=load.pruned(),
+            definite=self.definite,
         )
 
     def with_few_load_terms(self) -> "ReducedSystem":
-        """The same system. A load of more terms than unknowns gets one term for each unknown."""
+        """An equal system whose load has no more terms than there are unknowns."""
         if len(self.load) <= self.size:
             return self
-        old = self.load.coefficients
-        coefficients = replace(old, weights=old.weights @ self.load_terms)
-        return replace(self, load=Separated(coefficients, Sparse(np.eye(self.size))))
+        # Each entry of the right-hand side becomes the coefficient of a unit vector.
+        weights = self.load.coefficients.weights @ self.load_terms
+        coefficients = replace(self.load.coefficients, weights=weights)
+        unit_vectors = Sparse(np.eye(self.size))
+        return replace(self, load=Separated(coefficients, unit_vectors))
+
+    def _solve_in_chunks(self, theta: Array, rhs: Array, transpose: bool) -> Array:
+        """Assemble many small matrices by one product, and solve each by one call of LAPACK."""
+        solutions = np.array(rhs, order="C")
+        chunk_size = max(_CHUNK_ENTRIES // self.size**2, 1)
+        for start in range(0, len(rhs), chunk_size):
+            chunk = slice(start, start + chunk_size)
+            matrices = theta[chunk] @ self._stored_terms
+            self._storage.solve_in_place(matrices, solutions[chunk], transpose)
+        return solutions
+
+    def _complex_entries(self, theta: Array) -> Array:
+        """The matrix's entries for complex coefficients, without a complex copy of the terms."""
+        real_and_imaginary = theta.copy().view(float).reshape(-1, 2)
+        entries = self._term_entries @ real_and_imaginary
+        return entries.ravel().view(complex)
 
     @cached_property
-    def load_terms(self) -> Array:
-        """The ``V^T b_r``."""
-        return self.load.vectors.toarray()
+    def _storage(self) -> LapackStorage:
+        return LapackStorage(self.size, self.rows, self.columns, self.definite)
 
     @cached_property
-    def _only_term(self) -> ReducedMatrix:
-        return self._assembled(np.ones(1))
-
-    def _assembled(self, theta: Array) -> ReducedMatrix:
-        height, places = self._storage
-        stored = np.zeros(height * self.size)
-        stored[places] = self._entries @ theta
-        return factorised(
-            stored.reshape(self.size, height).T, self.band, self.definite, self.banded
-        )
-
-    @cached_property
-    def _entries(self) -> Array | Sparse:
-        """``(entries, Q)``; dense if at least a fifth is filled, since that is then faster."""
+    def _term_entries(self) -> Array | Sparse:
+        """The entries of each term as a column, shape ``(entries, Q)``."""
         vectors = self.operator.vectors
-        filled = 5 * vectors.nnz > vectors.shape[0] * vectors.shape[1]
-        return vectors.toarray().T if filled else vectors.T
+        term_count, entry_count = vectors.shape
+        if vectors.nnz > _DENSE_FILL * term_count * entry_count:
+            return vectors.toarray().T
+        return vectors.T
 
     @cached_property
-    def _storage(self) -> tuple[int, Array]:
-        """The height of the array that LAPACK wants, and each entry's place in it, by columns."""
-        if not self.banded:
-            return self.size, self.rows + self.size * self.columns
-        above = 0 if self.definite else 2 * self.band  # half of that is room for pivoting
-        height = above + self.band + 1
-        return height, above + self.rows - self.columns + height * self.columns
+    def _stored_terms(self) -> Array:
+        """LAPACK's full array of each term, shape ``(Q, size**2)``."""
+        terms = np.zeros((len(self.operator), self.size**2))
+        terms[:, self._storage.places] = self.operator.vectors.toarray()
+        return terms
+
+    @cached_property
+    def _only_term(self) -> DenseSolver:
+        """An operator of one term is factorised once, for all parameter values."""
+        return self._storage.factorised(self._term_entries @ np.ones(1))

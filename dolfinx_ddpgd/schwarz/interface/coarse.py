@@ -1,29 +1,35 @@
-"""The coarse matrix: assembled from one small block for each placement, and factorised."""
+"""The coarse matrix: a sum of one small block for each placement, and its direct solver."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from ...base.arrays import Array, Sparse, join, offsets
+from ...base.arrays import Array, Sparse, join
 from ...base.parallel import Comm, summed
-from ...base.petsc import HAS_METIS, HAS_MUMPS, HAS_PETSC, PETSc
-from ...base.without_petsc import SuperLU
+from ...base.petsc import HAS_METIS, HAS_MUMPS, HAS_PETSC
+from ...linalg.dense import DenseLU, EmptySolver
+from ...linalg.matrices import PetscCooMatrix
+from ...linalg.solver import LinearSolver
+from ...linalg.sparse import PetscLU, SuperLU
 
-_DENSE = 300  # unknowns up to which PETSc's overhead exceeds LAPACK's arithmetic
-# MUMPS pays a fixed price for each front. So PETSc's own LU is faster up to this many entries, and
-# with METIS at any size if a row has only a few.
-_NATIVE, _SHORT_ROWS = 100_000 if HAS_METIS else 15_000, 12 if HAS_METIS else 0
+_PREFIX = "ddpgd_coarse_"
+# Up to so many unknowns, PETSc's overhead exceeds the arithmetic of LAPACK's dense LU.
+_MOST_DENSE_UNKNOWNS = 300
+# MUMPS pays a fixed price for each front, so PETSc's own LU is faster up to so many entries.
+_MOST_ENTRIES_WITHOUT_MUMPS = 100_000 if HAS_METIS else 15_000
+# With METIS's ordering, PETSc's own LU is faster at any size if rows have at most so many entries.
+_SHORT_ROW = 12 if HAS_METIS else 0
+
+CoarseSolver = LinearSolver
 
 
 class Pattern(NamedTuple):
-    """Where the entries that a coarse solver will get belong.
+    """Where the entries that a coarse solver will get belong. Entries at one place add up.
 
     Attributes:
         rows: The row of each entry; -1 to skip the entry.
-        columns: Likewise.
-        owners: The placement or cluster whose block it is in; -1 for the identity's.
+        columns: The column of each entry; -1 to skip the entry.
+        owners: The placement or cluster in whose block each entry is; -1 for the identity.
     """
 
     rows: Array
@@ -32,129 +38,115 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of_blocks(
-        cls, tested: list[Array], read: list[Array], owners: list[Array], diagonal: Array
+        cls,
+        block_rows: list[Array],
+        block_columns: list[Array],
+        block_owners: list[Array],
+        diagonal: Array,
     ) -> "Pattern":
-        """Of blocks, whose rows ``tested`` lists and whose columns ``read``; then a diagonal."""
-        shapes = list(zip(tested, read, owners, strict=True))
-        rows = [np.repeat(i, j.shape[1], axis=1) for i, j, _ in shapes]
-        columns = [np.tile(j, i.shape[1]) for i, j, _ in shapes]
-        owned = [np.repeat(owner, i.shape[1] * j.shape[1]) for i, j, owner in shapes]
-        nobody = np.full(len(diagonal), -1)
-        return cls(join([*rows, diagonal]), join([*columns, diagonal]), join([*owned, nobody]))
+        """The pattern of some stacks of dense blocks, each row after row, and then of a diagonal.
+
+        Args:
+            block_rows: For each stack, the rows of its blocks, shape ``(blocks, height)``.
+            block_columns: For each stack, the columns of its blocks, shape ``(blocks, width)``.
+            block_owners: For each stack, the owner of each block.
+            diagonal: The unknowns that get an entry of the identity.
+        """
+        rows = []
+        columns = []
+        owners = []
+        stacks = zip(block_rows, block_columns, block_owners, strict=True)
+        for stack_rows, stack_columns, stack_owners in stacks:
+            height = stack_rows.shape[1]
+            width = stack_columns.shape[1]
+            rows.append(np.repeat(stack_rows, width, axis=1))
+            columns.append(np.tile(stack_columns, height))
+            owners.append(np.repeat(stack_owners, height * width))
+        rows.append(diagonal)
+        columns.append(diagonal)
+        owners.append(np.full(len(diagonal), -1))
+        return cls(join(rows), join(columns), join(owners))
+
+    @property
+    def in_use(self) -> Array:
+        """Whether each entry counts, and is not skipped."""
+        return (self.rows >= 0) & (self.columns >= 0)
 
 
-class CoarseSolver(Protocol):
-    """A direct solver for matrices of one pattern. Vectors are this rank's share. Collective."""
+def direct_solver(comm: Comm, share: slice, size: int, pattern: Pattern) -> LinearSolver:
+    """The fastest direct solver for a coarse matrix. Collective.
 
-    def factorise(self, entries: Array) -> bool:
-        """Sum the entries into the matrix and factorise it. False if it is singular."""
-
-    def solve(self, rhs: Array, transpose: bool) -> Array:
-        """Solve with the matrix or its transpose."""
-
-
-def direct_solver(comm: Comm, share: slice, size: int, pattern: Pattern) -> CoarseSolver:
-    """The faster of LAPACK and PETSc, for ``size`` unknowns of which this rank has a share."""
-    if size <= _DENSE:
-        return DenseCoarse(comm, share, size, pattern.rows, pattern.columns)
+    Args:
+        comm: The ranks. The matrix is the sum of the entries of all.
+        share: The unknowns of which this rank's vectors hold the values.
+        size: The number of all unknowns.
+        pattern: The places of this rank's entries.
+    """
+    if size <= _MOST_DENSE_UNKNOWNS:
+        return _lapack_solver(comm, share, size, pattern)
     if not HAS_PETSC:
-        return ScipyCoarse(size, pattern.rows, pattern.columns)
-    return SparseCoarse(comm, share.stop - share.start, pattern.rows, pattern.columns)
+        return _scipy_solver(comm, share, size, pattern)
+    return _petsc_solver(comm, share, pattern)
 
 
-class DenseCoarse:
-    """For a few hundred unknowns, where PETSc's overhead would dominate. Every rank solves."""
-
-    def __init__(self, comm: Comm, share: slice, size: int, rows: Array, columns: Array) -> None:
-        self._comm, self._share, self._rhs = comm, share, np.zeros(size)
-        self._flat = np.where((rows < 0) | (columns < 0), size * size, rows + size * columns)
-
-    def factorise(self, entries: Array) -> bool:
-        """Sum the entries into the matrix and factorise it. False if it is singular."""
-        size = len(self._rhs)
-        matrix = summed(self._comm, np.bincount(self._flat, entries, size * size + 1)[:-1])
-        if not size:
-            return True
-        self._lu, self._pivots, failed = lapack.dgetrf(matrix.reshape(size, -1).T, overwrite_a=True)
-        return not failed
-
-    def solve(self, rhs: Array, transpose: bool) -> Array:
-        """Solve with the matrix or its transpose."""
-        if not len(self._rhs):
-            return rhs
-        self._rhs[self._share] = rhs
-        whole = summed(self._comm, self._rhs)
-        return lapack.dgetrs(self._lu, self._pivots, whole, trans=transpose)[0][self._share]
+def _lapack_solver(comm: Comm, share: slice, size: int, pattern: Pattern) -> LinearSolver:
+    solver = DenseLU(size, overwrite=True) if size else EmptySolver(0)
+    by_columns = pattern.rows + size * pattern.columns
+    places = np.where(pattern.in_use, by_columns, size * size)
+    return _RedundantSolver(solver, comm, share, size, places, size * size)
 
 
-class ScipyCoarse:
-    """A sparse LU on one rank, where there is no PETSc."""
-
-    def __init__(self, size: int, rows: Array, columns: Array) -> None:
-        self._used = np.flatnonzero((rows >= 0) & (columns >= 0))
-        places, self._places = np.unique((size * rows + columns)[self._used], return_inverse=True)
-        self._matrix = Sparse((np.ones(len(places)), np.divmod(places, size)), shape=(size, size))
-        self._lu = SuperLU(self._matrix)
-
-    def factorise(self, entries: Array) -> bool:
-        self._matrix.data[:] = np.bincount(self._places, entries[self._used])
-        return self._lu.factorise()
-
-    def solve(self, rhs: Array, transpose: bool) -> Array:
-        return self._lu.solve(rhs, transpose)
+def _scipy_solver(comm: Comm, share: slice, size: int, pattern: Pattern) -> LinearSolver:
+    in_use = pattern.in_use
+    by_rows = size * pattern.rows + pattern.columns
+    distinct, distinct_numbers = np.unique(by_rows[in_use], return_inverse=True)
+    matrix = Sparse((np.ones(len(distinct)), np.divmod(distinct, size)), shape=(size, size))
+    places = np.full(len(by_rows), len(distinct))
+    places[in_use] = distinct_numbers
+    return _RedundantSolver(SuperLU(matrix), comm, share, size, places, len(distinct))
 
 
-class SparseCoarse:
-    """The same through PETSc, distributed, with the symbolic factorisation kept. Collective."""
-
-    def __init__(self, comm: Comm, size: int, rows: Array, columns: Array) -> None:
-        self._mat = PETSc.Mat().create(comm)
-        self._mat.setSizes(((size, None), (size, None)))
-        self._mat.setType("aij")
-        self._fill = _filler(self._mat, rows, columns)
-        self._in, self._out = self._mat.createVecs()
-        self._pc = PETSc.PC().create(comm)
-        self._pc.setOptionsPrefix("ddpgd_coarse_")
-        self._pc.setOperators(self._mat)
-        if HAS_MUMPS and (comm.size > 1 or len(rows) > max(_NATIVE, _SHORT_ROWS * size)):
-            self._pc.setType("lu")
-            self._pc.setFactorSolverType("mumps")
-        elif comm.size > 1:
-            self._pc.setType("redundant")
-        else:
-            self._pc.setType("lu")
-            self._pc.setFactorOrdering("metisnd" if HAS_METIS else "nd")
-        self._pc.setFromOptions()
-
-    def factorise(self, entries: Array) -> bool:
-        self._fill(entries)
-        self._pc.setUp()
-        return not self._pc.getFailedReason()
-
-    def solve(self, rhs: Array, transpose: bool) -> Array:
-        self._in.array_w[:] = rhs
-        (self._pc.applyTranspose if transpose else self._pc.apply)(self._in, self._out)
-        return self._out.array_r
+def _petsc_solver(comm: Comm, share: slice, pattern: Pattern) -> LinearSolver:
+    local_size = share.stop - share.start
+    is_large = len(pattern.rows) > max(_MOST_ENTRIES_WITHOUT_MUMPS, _SHORT_ROW * local_size)
+    mumps = HAS_MUMPS and (comm.size > 1 or is_large)
+    matrix = PetscCooMatrix(comm, local_size, pattern.rows, pattern.columns)
+    return PetscLU(matrix, mumps, _PREFIX)
 
 
-def _filler(mat: Any, rows: Array, columns: Array) -> Callable[[Array], None]:
-    """A function that sets a matrix to the sum of entries at these places."""
-    if hasattr(mat, "setPreallocationCOO"):
-        mat.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        return lambda entries: mat.setValuesCOO(entries)
-    # petsc4py 3.22, which Debian 13 has, lacks the calls above.
-    kept = np.flatnonzero((rows >= 0) & (columns >= 0))
-    kept = kept[np.argsort(rows[kept], kind="stable")]
-    distinct, counts = np.unique(rows[kept], return_counts=True)
-    starts, indices, distinct = (
-        a.astype(PETSc.IntType) for a in (offsets(counts), columns[kept], distinct)
-    )
-    mat.setUp()
+class _RedundantSolver(LinearSolver):
+    """Sums the ranks' entries and right-hand sides, so that each rank solves the whole system.
 
-    def fill(entries: Array) -> None:
-        if mat.assembled:
-            mat.zeroEntries()
-        mat.setValuesIJV(starts, indices, entries[kept], addv=True, rowmap=distinct)
-        mat.assemble()
+    Args:
+        solver: A solver on one rank, for the whole matrix.
+        comm: The ranks.
+        share: The unknowns of which this rank's vectors hold the values.
+        size: The number of all unknowns.
+        places: For each of this rank's entries, the entry of ``solver`` to which it is added.
+        place_count: The number of the entries of ``solver``. As a place, it skips an entry.
+    """
 
-    return fill
+    def __init__(
+        self,
+        solver: LinearSolver,
+        comm: Comm,
+        share: slice,
+        size: int,
+        places: Array,
+        place_count: int,
+    ) -> None:
+        self._solver = solver
+        self._comm = comm
+        self._share = share
+        self._places = places
+        self._place_count = place_count
+        self._padded_rhs = np.zeros(size)  # it stays zero outside this rank's share
+
+    def update(self, entries: Array) -> bool:
+        sums = np.bincount(self._places, entries, self._place_count + 1)
+        return self._solver.update(summed(self._comm, sums[:-1]))
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        self._padded_rhs[self._share] = rhs
+        whole_rhs = summed(self._comm, self._padded_rhs)
+        return self._solver.solve(whole_rhs, transpose)[self._share]

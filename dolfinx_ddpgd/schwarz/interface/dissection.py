@@ -1,42 +1,68 @@
-"""A coarse solver for very many small blocks, by nested dissection.
+"""A coarse solver for very many small blocks, by nested dissection (George, 1973).
 
-The unknowns inside each cluster of placements are eliminated by batched dense products, level by
-level, and a direct solver gets what is left. Only an unknown between two clusters can be shared by
-two ranks, so the elimination needs no messages.
+The placements are grouped into clusters, and these into larger ones, level by level. The blocks of
+one cluster add up to a small dense matrix, its *front*. An unknown is *inner* if it lies inside one
+cluster, and *outer* if two share it. Each level eliminates its inner unknowns, by batched dense
+products over all fronts of one shape, and a direct solver gets what the last level leaves.
+
+Only an outer unknown can be shared by two ranks, so the elimination needs no messages.
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, blocks, distinct_rows, grouped, join, offsets
+from ...base.ghosts import GhostExchange
 from ...base.parallel import Comm
 from ...base.petsc import MPI
-from .coarse import CoarseSolver, Pattern, direct_solver
-from .ghosts import Ghosted
+from ...linalg.solver import LinearSolver
+from .coarse import Pattern, direct_solver
 
 
 class _Fronts(NamedTuple):
-    """Clusters of one shape, as rows: their names, their inner and their outer unknowns."""
+    """The fronts of one shape.
 
-    names: Array
+    Attributes:
+        clusters: The cluster of each front.
+        inner: The inner unknowns of each front, shape ``(fronts, inner)``.
+        outer: The outer unknowns of each front, shape ``(fronts, outer)``.
+    """
+
+    clusters: Array
     inner: Array
     outer: Array
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The shape of the stack of their matrices."""
+        width = self.inner.shape[1] + self.outer.shape[1]
+        return len(self.clusters), width, width
+
 
 class _Elimination(NamedTuple):
-    """For fronts ``[[A, B], [C, D]]`` with the inner unknowns first: A^-1, C A^-1 and A^-1 B."""
+    """The block LU factors of a stack of fronts ``[[A, B], [C, D]]``, inner unknowns first.
+
+    Attributes:
+        inverse: ``A^-1``.
+        lower: ``C A^-1``.
+        upper: ``A^-1 B``.
+    """
 
     inverse: Array
     lower: Array
     upper: Array
 
     def transposed(self) -> "_Elimination":
-        return _Elimination(*(m.swapaxes(1, 2) for m in (self.inverse, self.upper, self.lower)))
+        """The factors of the transposed fronts."""
+        return _Elimination(
+            inverse=self.inverse.swapaxes(1, 2),
+            lower=self.upper.swapaxes(1, 2),
+            upper=self.lower.swapaxes(1, 2),
+        )
 
 
-class DissectedCoarse:
+class DissectedCoarse(LinearSolver):
     """Eliminates one level, and hands the Schur complements to the next. Collective.
 
     Args:
@@ -44,93 +70,144 @@ class DissectedCoarse:
         share: This rank's unknowns.
         levels: For each level, the cluster of every placement, named by one of its members.
         sharing: For every unknown of all ranks, the two placements that share it.
-        pattern: Of the entries.
+        pattern: The places of this rank's entries.
     """
 
     def __init__(
         self, comm: Comm, share: slice, levels: list[Array], sharing: Array, pattern: Pattern
     ) -> None:
-        one, other = levels[0][sharing].T
-        inside = np.where(one == other, one, -1)  # the cluster in which each unknown lies, if any
-        cluster = np.where(pattern.owners < 0, inside[pattern.rows], levels[0][pattern.owners])
-        fronts, self._places = _fronts(pattern, cluster, inside < 0)
-        widths = [f.inner.shape[1] + f.outer.shape[1] for f in fronts]
-        self._shapes = [(len(f.names), w, w) for f, w in zip(fronts, widths, strict=True)]
-        self._size = sum(count * width**2 for count, width, _ in self._shapes)
-
-        # The unknowns between clusters are left for the next level, and numbered anew.
-        number = offsets(inside < 0)
-        left = slice(number[share.start], number[share.stop])
-        outer = [number[f.outer] for f in fronts]
-        self._comm, self._left = comm, np.flatnonzero(inside[share] < 0)
-        self._ghosted = Ghosted(comm, left.start, left.stop, join(outer))
-        self._inner = [f.inner - share.start for f in fronts]
-        self._outer = [self._ghosted.local(numbers) for numbers in outer]
-        self._passed_on = np.flatnonzero(cluster < 0)  # their entries of the identity
-        diagonal = number[pattern.rows[self._passed_on]]
-        rest = Pattern.of_blocks(outer, outer, [f.names for f in fronts], diagonal)
-        self._next: CoarseSolver
-        if len(levels) > 1:
-            self._next = DissectedCoarse(comm, left, levels[1:], sharing[inside < 0], rest)
-        else:
-            self._next = direct_solver(comm, left, number[-1], rest)
+        self._comm = comm
+        cluster_of_placement = levels[0]
+        first_side, second_side = cluster_of_placement[sharing].T
+        is_outer = first_side != second_side
+        cluster_of_unknown = np.where(is_outer, -1, first_side)
+        # An entry of the identity goes with its unknown. If that is outer, it is in no front.
+        cluster_of_entry = np.where(
+            pattern.owners < 0,
+            cluster_of_unknown[pattern.rows],
+            cluster_of_placement[pattern.owners],
+        )
+        fronts, self._places = _lay_out_fronts(pattern, cluster_of_entry, is_outer)
+        self._front_shapes = [stack.shape for stack in fronts]
+        self._place_count = sum(count * width**2 for count, width, _ in self._front_shapes)
+        self._passed_on = np.flatnonzero(cluster_of_entry < 0)
         self._eliminations: list[_Elimination] = []
 
-    def factorise(self, entries: Array) -> bool:
-        matrices = blocks(np.bincount(self._places, entries, self._size + 1), self._shapes)
-        self._eliminations, complements = [], []
-        with suppress(np.linalg.LinAlgError):
-            for matrix, inner in zip(matrices, self._inner, strict=True):
-                n = inner.shape[1]
-                inverse = np.linalg.inv(matrix[:, :n, :n])
-                lower, upper = matrix[:, n:, :n] @ inverse, inverse @ matrix[:, :n, n:]
-                complements.append(matrix[:, n:, n:] - lower @ matrix[:, :n, n:])
-                self._eliminations.append(_Elimination(inverse, lower, upper))
-        if not self._comm.allreduce(len(self._eliminations) == len(matrices), MPI.LAND):
+        # The outer unknowns are those of the next level, and are numbered anew for it.
+        next_number = offsets(is_outer)
+        next_share = slice(next_number[share.start], next_number[share.stop])
+        next_unknowns = [next_number[stack.outer] for stack in fronts]
+        self._exchange = GhostExchange.of_range(comm, next_share, join(next_unknowns))
+        # Positions in this rank's vectors, and in the next level's vectors with their ghosts.
+        self._own_outer = np.flatnonzero(is_outer[share])
+        self._inner = [stack.inner - share.start for stack in fronts]
+        self._outer = [self._exchange.positions(unknowns) for unknowns in next_unknowns]
+        self._all_outer = join(self._outer)
+
+        next_pattern = Pattern.of_blocks(
+            next_unknowns,
+            next_unknowns,
+            [stack.clusters for stack in fronts],
+            diagonal=next_number[pattern.rows[self._passed_on]],
+        )
+        self._next: LinearSolver
+        if len(levels) > 1:
+            next_sharing = sharing[is_outer]
+            self._next = DissectedCoarse(comm, next_share, levels[1:], next_sharing, next_pattern)
+        else:
+            self._next = direct_solver(comm, next_share, next_number[-1], next_pattern)
+
+    def update(self, entries: Array) -> bool:
+        sums = np.bincount(self._places, entries, self._place_count + 1)
+        self._eliminations = []
+        complements = []
+        regular = True
+        try:
+            for matrices, inner in zip(blocks(sums, self._front_shapes), self._inner, strict=True):
+                elimination, complement = _eliminate(matrices, inner.shape[1])
+                self._eliminations.append(elimination)
+                complements.append(complement)
+        except np.linalg.LinAlgError:
+            regular = False
+        if not self._comm.allreduce(regular, MPI.LAND):
             return False
-        return self._next.factorise(join([*complements, entries[self._passed_on]], float))
+        next_entries = join([*complements, entries[self._passed_on]], float)
+        return self._next.update(next_entries)
 
-    def solve(self, rhs: Array, transpose: bool) -> Array:
-        steps = [e.transposed() for e in self._eliminations] if transpose else self._eliminations
-        # Forward: the inner right-hand sides push on the unknowns that are left.
-        given = [rhs[inner][:, :, None] for inner in self._inner]
-        pushes = join((step.lower @ b for step, b in zip(steps, given, strict=True)), float)
-        pushed = np.bincount(join(self._outer), pushes, len(self._ghosted.array))
-        out = np.empty(len(rhs))
-        reduced = rhs[self._left] - self._ghosted.collect(pushed)
-        out[self._left] = self._next.solve(reduced, transpose)
-        # Backward: the inner unknowns follow from those.
-        known = self._ghosted.extend(out[self._left])
-        for step, b, inner, outer in zip(steps, given, self._inner, self._outer, strict=True):
-            out[inner] = (step.inverse @ b - step.upper @ known[outer][:, :, None])[:, :, 0]
-        return out
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        eliminations = self._eliminations
+        if transpose:
+            eliminations = [elimination.transposed() for elimination in eliminations]
+        inner_rhs = [rhs[inner][:, :, None] for inner in self._inner]
+
+        # Forward: the Schur complement's right-hand side is b_outer - C A^-1 b_inner.
+        by_front = [step.lower @ b for step, b in zip(eliminations, inner_rhs, strict=True)]
+        by_unknown = np.bincount(self._all_outer, join(by_front, float), self._exchange.size)
+        outer_rhs = rhs[self._own_outer] - self._exchange.collect(by_unknown)
+        outer_solution = self._next.solve(outer_rhs, transpose)
+
+        # Backward: x_inner = A^-1 b_inner - A^-1 B x_outer.
+        solution = np.empty(len(rhs))
+        solution[self._own_outer] = outer_solution
+        with_ghosts = self._exchange.extend(outer_solution)
+        stacks = zip(eliminations, inner_rhs, self._inner, self._outer, strict=True)
+        for step, b, inner, outer in stacks:
+            columns = step.inverse @ b - step.upper @ with_ghosts[outer][:, :, None]
+            solution[inner] = columns[:, :, 0]
+        return solution
 
 
-def _fronts(pattern: Pattern, cluster: Array, is_outer: Array) -> tuple[list[_Fronts], Array]:
-    """The clusters' dense fronts, and each entry's place in them, laid end to end.
+def _eliminate(matrices: Array, inner_count: int) -> tuple[_Elimination, Array]:
+    """The factors of a stack of fronts, and their Schur complements ``D - C A^-1 B``."""
+    inner = slice(None, inner_count)
+    outer = slice(inner_count, None)
+    inverse = np.linalg.inv(matrices[:, inner, inner])
+    lower = matrices[:, outer, inner] @ inverse
+    upper = inverse @ matrices[:, inner, outer]
+    complements = matrices[:, outer, outer] - lower @ matrices[:, inner, outer]
+    return _Elimination(inverse, lower, upper), complements
+
+
+def _lay_out_fronts(
+    pattern: Pattern, cluster_of_entry: Array, is_outer: Array
+) -> tuple[list[_Fronts], Array]:
+    """The fronts, stacked by shape, and each entry's place in all their matrices laid end to end.
 
     An entry that is in no front gets the place after the last.
     """
     size = len(is_outer)
-    valid = np.flatnonzero((pattern.rows >= 0) & (pattern.columns >= 0) & (cluster >= 0))
+    in_a_front = np.flatnonzero(pattern.in_use & (cluster_of_entry >= 0))
 
-    def key(unknowns: Array) -> Array:
-        """Sorts by cluster, then inner before outer, then by unknown."""
-        return (2 * cluster[valid] + is_outer[unknowns[valid]]) * size + unknowns[valid]
+    def sort_keys(unknowns: Array) -> Array:
+        """One integer for each entry, which sorts by cluster, inner before outer, and unknown."""
+        unknowns = unknowns[in_a_front]
+        return (2 * cluster_of_entry[in_a_front] + is_outer[unknowns]) * size + unknowns
 
-    keys = np.unique(key(pattern.rows))
-    names, front = np.unique(keys // (2 * size), return_inverse=True)
-    widths = np.bincount(front)
-    inner_counts = np.bincount(front, ~is_outer[keys % size]).astype(int)
-    starts, corner = offsets(widths), np.empty(len(widths), np.int64)
-    fronts, used = [], 0
-    for _, members in grouped(distinct_rows(np.column_stack([widths, inner_counts]))[1]):
-        width, split = widths[members[0]], inner_counts[members[0]]
-        unknowns = keys[starts[members, None] + np.arange(width)] % size
-        fronts.append(_Fronts(names[members], unknowns[:, :split], unknowns[:, split:]))
-        corner[members] = used + width**2 * np.arange(len(members))
-        used += len(members) * width**2
-    row, column = keys.searchsorted(key(pattern.rows)), keys.searchsorted(key(pattern.columns))
-    at, places = front[row], np.full(len(pattern.rows), used)
-    places[valid] = corner[at] + (row - starts[at]) * widths[at] + column - starts[at]
-    return fronts, places
+    # Each distinct key is one row of one front, and the rows of a front are consecutive.
+    keys = np.unique(sort_keys(pattern.rows))
+    unknown_of_key = keys % size
+    clusters, front_of_key = np.unique(keys // (2 * size), return_inverse=True)
+    widths = np.bincount(front_of_key)
+    inner_counts = np.bincount(front_of_key, ~is_outer[unknown_of_key]).astype(int)
+    first_key = offsets(widths)
+
+    stacks = []
+    first_place = np.empty(len(widths), np.int64)
+    place_count = 0
+    _, shape_of_front = distinct_rows(np.column_stack([widths, inner_counts]))
+    for _, members in grouped(shape_of_front):
+        width = widths[members[0]]
+        inner_count = inner_counts[members[0]]
+        unknowns = unknown_of_key[first_key[members, None] + np.arange(width)]
+        inner, outer = np.split(unknowns, [inner_count], axis=1)
+        stacks.append(_Fronts(clusters[members], inner, outer))
+        first_place[members] = place_count + width**2 * np.arange(len(members))
+        place_count += len(members) * width**2
+
+    key_of_row = keys.searchsorted(sort_keys(pattern.rows))
+    front = front_of_key[key_of_row]
+    row_in_front = key_of_row - first_key[front]
+    column_in_front = keys.searchsorted(sort_keys(pattern.columns)) - first_key[front]
+    places = np.full(len(pattern.rows), place_count)
+    places[in_a_front] = first_place[front] + row_in_front * widths[front] + column_in_front
+    return stacks, places
