@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from ..base.arrays import Array, Sparse, selection
 from ..base.parallel import Comm, summed_sparse
@@ -14,7 +15,7 @@ from ..separated.matrix import SeparatedMatrix
 from ..separated.parameters import Parameter
 from ..separated.separated import Separated
 from .shares import all_rows, own_rows
-from .system import Dofs, SeparatedSystem
+from .system import Dofs, SeparatedSystem, numbered_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +23,18 @@ class Equations:
     """A whole problem in separated form, before any boundary condition is applied.
 
     Attributes:
-        parameters: All of the problem's.
-        pattern: The matrix's sparsity, with sorted columns.
-        operator: Its entries.
-        load: The right-hand side.
+        parameters: All parameters of the problem.
+        pattern: The sparsity of the matrices, with sorted columns.
+        operator: The entries of the matrix A on that pattern.
+        load: The right-hand side b.
         constrained: Whether each dof has a Dirichlet condition.
-        dirichlet: The boundary values.
-        separation_error: See ``Dofs``.
-        roughest: See ``Dofs``.
-        frozen: See ``Dofs``.
-        mass: For a problem in time, the entries of its mass matrix.
-        distribution: If each rank has only its own rows of the matrices, their owners. Calls are
-            then collective.
+        dirichlet: The boundary values g, as a vector over all dofs.
+        separation_error: The relative change of a solution that separating the forms causes.
+        roughest: The parameter which that error comes from, or ``""``.
+        frozen: The constants and functions of the forms that no parameter changes, in words.
+        mass: For a problem in time, the entries of the mass matrix M.
+        distribution: The rows' owners, if each rank has only its own rows of the matrices. Calls
+            are then collective.
     """
 
     parameters: tuple[Parameter, ...]
@@ -53,6 +54,24 @@ class Equations:
         """The ranks among which the rows are divided."""
         return MPI.COMM_SELF if self.distribution is None else self.distribution.comm
 
+    @cached_property
+    def matrix(self) -> SeparatedMatrix:
+        """The matrix A, on all rows and columns."""
+        return self._on_pattern(self.operator)
+
+    @cached_property
+    def mass_matrix(self) -> SeparatedMatrix:
+        """The matrix M, on all rows and columns."""
+        assert self.mass is not None
+        return self._on_pattern(self.mass)
+
+    def whole(self) -> SeparatedSystem:
+        """The system of all dofs that have no Dirichlet condition, with all parameters."""
+        dofs = np.arange(len(self.constrained))
+        all_parameters = np.arange(len(self.parameters))
+        system, _ = self.cut("whole", dofs, dofs[~self.constrained], all_parameters)
+        return system
+
     def cut(
         self, name: str, dofs: Array, free: Array, also: Array
     ) -> tuple[SeparatedSystem, Array]:
@@ -64,68 +83,90 @@ class Equations:
             free: Sorted. The other dofs without a Dirichlet condition form the interface.
             also: Parameters to keep although these rows do not depend on them.
         """
-        interface = np.setdiff1d(dofs[~self.constrained[dofs]], free, assume_unique=True)
-        # These rows of the pattern, each entry replaced by its number, counted from 1.
-        numbered = self._numbered[free]
-        held = dofs[self.constrained[dofs]]
-        coupling = numbered[:, held].tocoo()
-        numbered = numbered[:, np.concatenate([free, interface])]
-        numbered.sort_indices()
-        operator = self.operator.entries(numbered.data - 1, comm=self.comm)
+        is_constrained = self.constrained[dofs]
+        constrained = dofs[is_constrained]
+        interface = np.setdiff1d(dofs[~is_constrained], free, assume_unique=True)
+
+        # The rows' columns at constrained dofs go to the load, and the others stay.
+        block = self._numbered[free]
+        coupling = block[:, constrained].tocoo()
+        block = block[:, np.concatenate([free, interface])]
+        block.sort_indices()
+        operator = self.operator.entries(block.data - 1, comm=self.comm)
+
         # The families of the data stay whole: they tell training how large the data are elsewhere.
         dirichlet = self.dirichlet.entries(dofs, families=True)
-        lifted = _lifting(
-            self.operator.entries(coupling.data - 1, comm=self.comm),
-            coupling.row,
-            dofs.searchsorted(held)[coupling.col],
-            dirichlet,
-            len(free),
-            self.comm,
-        )
-        load = Separated.sum(
-            len(self.parameters), len(free), [self.load.entries(free, families=True), lifted]
-        )
-        used = np.unique(
-            np.concatenate([also, *(s.coefficients.used for s in (operator, load, dirichlet))])
-        )
-        split = Dofs(
-            name,
-            tuple(self.parameters[k] for k in used),
-            dofs.searchsorted(free),
-            dofs.searchsorted(interface),
-            dirichlet.taking(used),
-            self.separation_error,
-            self.roughest,
-            self.frozen,
-        )
-        terms = operator.taking(used), load.taking(used)
-        distribution = None if self.distribution is None else self.distribution[free]
-        return SeparatedSystem(split, numbered.indptr, numbered.indices, *terms, distribution), used
+        lifting = self._lifting(coupling, dirichlet, dofs.searchsorted(constrained))
+        sources = self.load.entries(free, families=True)
+        load = Separated.sum(len(self.parameters), len(free), [sources, lifting])
 
-    def whole(self) -> SeparatedSystem:
-        """The system of all dofs that have no Dirichlet condition, with all parameters."""
-        dofs, every = np.arange(len(self.constrained)), np.arange(len(self.parameters))
-        return self.cut("whole", dofs, dofs[~self.constrained], every)[0]
+        needed = [terms.coefficients.used for terms in (operator, load, dirichlet)]
+        used = np.unique(np.concatenate([also, *needed]))
+        part_dofs = Dofs(
+            name=name,
+            parameters=tuple(self.parameters[number] for number in used),
+            free=dofs.searchsorted(free),
+            interface=dofs.searchsorted(interface),
+            dirichlet=dirichlet.taking(used),
+            separation_error=self.separation_error,
+            roughest=self.roughest,
+            frozen=self.frozen,
+        )
+        system = SeparatedSystem(
+            dofs=part_dofs,
+            indptr=block.indptr,
+            indices=block.indices,
+            operator=operator.taking(used),
+            load=load.taking(used),
+            distribution=None if self.distribution is None else self.distribution[free],
+        )
+        return system, used
+
+    def _lifting(
+        self, coupling: scipy.sparse.coo_matrix, dirichlet: Separated, constrained: Array
+    ) -> Separated:
+        """The load ``-A(mu) g(mu)`` that the boundary values put on a part's free rows.
+
+        Args:
+            coupling: The numbers of A's entries, from 1, in free rows and constrained columns.
+            dirichlet: The boundary values g on the part's dofs.
+            constrained: The position of each of those columns among the part's dofs.
+        """
+        entries = self.operator.entries(coupling.data - 1, comm=self.comm)
+        values = dirichlet.entries(constrained[coupling.col], families=True, comm=self.comm)
+        # Each pair of a term of A and a term of g makes one term of the load.
+        term_of_a = np.repeat(np.arange(len(entries)), len(values))
+        term_of_g = np.tile(np.arange(len(values)), len(entries))
+        products = entries.vectors[term_of_a].multiply(values.vectors[term_of_g])
+        sum_by_row = selection(coupling.row, coupling.shape[0])
+        vectors = summed_sparse(self.comm, Sparse(-products @ sum_by_row))
+        coefficients = entries.coefficients.times(values.coefficients)
+        return Separated(coefficients, vectors).pruned(families=True)
 
     def shifted(self, shift: Parameter) -> "Equations":
         """``(A + s M) u = b + s c M 1``: the Laplace transform, from a uniform state c.
 
-        The shift s and then c are two more parameters.
+        The shift s and then c are appended to the parameters.
         """
         assert self.mass is not None
-        arity, size = len(self.parameters) + 2, len(self.constrained)
-        by_shift, by_both = (
-            Coefficients.of(arity, [tuple(map(Factor, ks))], np.ones((1, 1)))
-            for ks in ([arity - 2], [arity - 2, arity - 1])
-        )
-        operator = self.operator.with_arity(arity), self.mass.with_arity(arity).times(by_shift)
-        stored = self.weighted_rows(np.ones(size), mass=True, transpose=False)
-        load = self.load.with_arity(arity), stored.with_arity(arity).times(by_both)
+        parameters = (*self.parameters, shift, Parameter("uniform start", 0, 1))
+        arity = len(parameters)
+        size = len(self.constrained)
+        s = Factor(arity - 2)
+        c = Factor(arity - 1)
+        by_s = Coefficients.of(arity, [(s,)], np.ones((1, 1)))
+        by_s_and_c = Coefficients.of(arity, [(s, c)], np.ones((1, 1)))
+
+        shifted_mass = self.mass.with_arity(arity).times(by_s)
+        row_sums_of_mass = self.weighted_rows(np.ones(size), mass=True, transpose=False)
+        start = row_sums_of_mass.with_arity(arity).times(by_s_and_c)
+        operator_terms = [self.operator.with_arity(arity), shifted_mass]
+        load_terms = [self.load.with_arity(arity), start]
         return replace(
             self,
-            parameters=(*self.parameters, shift, Parameter("uniform start", 0, 1)),
-            operator=Separated.sum(arity, self.pattern.nnz, operator),
-            load=Separated.sum(arity, size, load),
+            parameters=parameters,
+            operator=Separated.sum(arity, self.pattern.nnz, operator_terms),
+            load=Separated.sum(arity, size, load_terms),
             dirichlet=self.dirichlet.with_arity(arity),
             mass=None,
         )
@@ -136,72 +177,56 @@ class Equations:
         """``weights @ A``, or ``weights @ M``; without ``transpose``, ``A @ weights``."""
         terms = self.mass if mass else self.operator
         assert terms is not None
-        pattern = self.pattern
-        rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(pattern.indptr))
-        read, written = (rows, pattern.indices) if transpose else (pattern.indices, rows)
-        summing = Sparse(
-            (weights[read], written, np.arange(len(read) + 1)), (len(read), len(weights))
-        )
-        vectors = summed_sparse(self.comm, Sparse(terms.vectors @ summing))
+        row_lengths = np.diff(self.pattern.indptr)
+        rows = np.repeat(np.arange(len(row_lengths), dtype=np.int32), row_lengths)
+        columns = self.pattern.indices
+        read = rows if transpose else columns
+        written = columns if transpose else rows
+        # This takes the vector of a matrix's entries to the product: entry k, times the weight
+        # that it reads, is added to the place that it writes.
+        count = len(read)
+        to_product = Sparse((weights[read], written, np.arange(count + 1)), (count, len(weights)))
+        vectors = summed_sparse(self.comm, Sparse(terms.vectors @ to_product))
         return Separated(terms.coefficients, vectors).pruned()
 
     def distributed(self, distribution: RowDistribution) -> "Equations":
-        """Without the rows of other ranks."""
-        pattern, entries = own_rows(
+        """These equations without the matrix rows of other ranks."""
+        pattern, matrices = own_rows(
             self.pattern.indptr, self.pattern.indices, self._matrices, distribution
         )
-        return self._with(pattern, entries, distribution)
+        return self._with_matrices(pattern, matrices, distribution)
 
     def gathered(self) -> "Equations":
-        """With all rows on every rank."""
-        return self._with(
-            *all_rows(self.pattern.indptr, self.pattern.indices, self._matrices, self.comm), None
+        """These equations with all rows on every rank. Collective."""
+        pattern, matrices = all_rows(
+            self.pattern.indptr, self.pattern.indices, self._matrices, self.comm
         )
+        return self._with_matrices(pattern, matrices, None)
 
     @property
     def _matrices(self) -> list[Separated]:
+        """The operator, and then the mass if there is one."""
         return [self.operator] if self.mass is None else [self.operator, self.mass]
 
-    def _with(
-        self, pattern: Sparse, entries: list[Separated], distribution: RowDistribution | None
+    def _with_matrices(
+        self, pattern: Sparse, matrices: list[Separated], distribution: RowDistribution | None
     ) -> "Equations":
-        mass = entries[1] if self.mass is not None else None
+        """These equations with other values for ``_matrices``."""
+        if self.mass is None:
+            (operator,) = matrices
+            mass = None
+        else:
+            operator, mass = matrices
         return replace(
-            self, pattern=pattern, operator=entries[0], mass=mass, distribution=distribution
+            self, pattern=pattern, operator=operator, mass=mass, distribution=distribution
         )
 
-    @cached_property
-    def matrix(self) -> SeparatedMatrix:
-        """The operator, on all rows and columns."""
-        return self._on_pattern(self.operator)
-
-    @cached_property
-    def mass_matrix(self) -> SeparatedMatrix:
-        """Likewise the mass."""
-        assert self.mass is not None
-        return self._on_pattern(self.mass)
-
     def _on_pattern(self, terms: Separated) -> SeparatedMatrix:
-        indptr, indices, width = self.pattern.indptr, self.pattern.indices, self.pattern.shape[1]
-        return SeparatedMatrix(indptr, indices, width, terms.vectors, self.comm)
+        pattern = self.pattern
+        width = pattern.shape[1]
+        return SeparatedMatrix(pattern.indptr, pattern.indices, width, terms.vectors, self.comm)
 
     @cached_property
     def _numbered(self) -> Sparse:
-        pattern = self.pattern
-        numbers = np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype)
-        return Sparse((numbers, pattern.indices, pattern.indptr), pattern.shape)
-
-
-def _lifting(
-    coupling: Separated, rows: Array, columns: Array, dirichlet: Separated, size: int, comm: Comm
-) -> Separated:
-    """``-A(mu) g(mu)``, from the entries of A at ``(rows, columns)``."""
-    values = dirichlet.entries(columns, True, comm)
-    every = np.arange(len(coupling) * len(values))
-    pairs = coupling.vectors[every // max(len(values), 1)].multiply(
-        values.vectors[every % max(len(values), 1)]
-    )
-    vectors = summed_sparse(comm, Sparse(-pairs @ selection(rows, size)))
-    return Separated(coupling.coefficients.times(values.coefficients), vectors).pruned(
-        families=True
-    )
+        """The pattern with its entries' numbers, which is kept for cutting many parts."""
+        return numbered_entries(self.pattern.indptr, self.pattern.indices, self.pattern.shape[1])

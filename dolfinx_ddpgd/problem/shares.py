@@ -16,24 +16,31 @@ def own_rows(
     indptr: Array, indices: Array, matrices: list[Separated], distribution: RowDistribution
 ) -> tuple[Sparse, list[Separated]]:
     """This rank's share of a square pattern, and of some matrices' entries on it."""
-    mine, lengths = distribution.owner == distribution.comm.rank, np.diff(indptr)
-    kept = np.flatnonzero(np.repeat(mine, lengths))
-    arrays = np.ones(len(kept), np.int8), indices[kept], offsets(lengths * mine)
-    shares = [Separated(matrix.coefficients, matrix.vectors[:, kept]) for matrix in matrices]
-    return Sparse(arrays, shape=(len(mine),) * 2), shares
+    size = len(distribution.owner)
+    is_own_row = distribution.owner == distribution.comm.rank
+    row_lengths = np.diff(indptr)
+    own_entries = np.flatnonzero(np.repeat(is_own_row, row_lengths))
+    own_indptr = offsets(np.where(is_own_row, row_lengths, 0))
+    ones = np.ones(len(own_entries), np.int8)
+    shares = [Separated(matrix.coefficients, matrix.vectors[:, own_entries]) for matrix in matrices]
+    pattern = Sparse((ones, indices[own_entries], own_indptr), shape=(size, size))
+    return pattern, shares
 
 
 def all_rows(
     indptr: Array, indices: Array, matrices: list[Separated], comm: Comm
 ) -> tuple[Sparse, list[Separated]]:
-    """The inverse of ``own_rows``. Collective."""
-    first = sum(comm.allgather(len(indices))[: comm.rank])
-    numbers = first + np.arange(1, len(indices) + 1)  # from 1, since SciPy may drop a 0
-    pattern = summed_sparse(comm, Sparse((numbers, indices, indptr), (len(indptr) - 1,) * 2))
+    """The whole pattern and the matrices' entries on it, from the ranks' shares. Collective."""
+    size = len(indptr) - 1
+    # The entries are numbered rank after rank, and the numbers are merged as a sparse matrix is.
+    # They start at 1, since SciPy may drop an entry that is 0.
+    entries_before = sum(comm.allgather(len(indices))[: comm.rank])
+    numbers = entries_before + np.arange(1, len(indices) + 1)
+    pattern = summed_sparse(comm, Sparse((numbers, indices, indptr), shape=(size, size)))
     pattern.sort_indices()
-    whole = []
+    whole_matrices = []
     for matrix in matrices:
         by_rank = [broadcast(comm, matrix.vectors, rank) for rank in range(comm.size)]
         vectors = scipy.sparse.hstack(by_rank, "csr")[:, pattern.data - 1]
-        whole.append(Separated(matrix.coefficients, vectors))
-    return pattern, whole
+        whole_matrices.append(Separated(matrix.coefficients, vectors))
+    return pattern, whole_matrices
