@@ -1,4 +1,4 @@
-"""The spatial modes of block PGD: in full, or compactly where they have a low rank."""
+"""The trained solution of a block problem: in full, or compactly where its modes have low rank."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ...base.arrays import Array, Sparse
-from ...linalg.pod import new_directions
 from ...problem.factorisation import Factorisation
 from ...problem.system import SeparatedSystem
+from ..functionals import restricted
 from .galerkin import Galerkin
 
-_SKETCH = 8  # random interface values by which each mode is tried in one round
-_COLUMNS = 64  # right-hand sides at a time
+# Unit traces that are solved for at a time, so that their dense right-hand sides stay small.
+_TRACES_AT_A_TIME = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +20,12 @@ class BlockBasis:
     """``X(mu) = sum_m modes[m] phi_m(mu)``.
 
     Attributes:
-        modes: Shape ``(M, columns, free)``.
-        galerkin: Gives phi. If it has one unknown fewer than there are modes, ``phi_0 = 1``.
-        working: The unknowns that a solve uses. The others serve the error estimate.
-        amplitudes: The largest ``|phi_m|`` that training met.
+        modes: The spatial modes, shape ``(M, rows, free)``. The interface problem has a row for
+            each unit trace, and the data problem has one.
+        galerkin: Gives phi. If it has one unknown fewer than there are modes, the first mode is
+            the fixed W_0, whose phi is 1.
+        working: How many of those unknowns a solve uses. The spare ones serve the error estimate.
+        amplitudes: The largest ``|phi_m|`` that training met, shape ``(M,)``.
     """
 
     modes: Array
@@ -32,61 +34,70 @@ class BlockBasis:
     amplitudes: Array
 
     @cached_property
-    def system(self) -> Galerkin:
-        """The projected system of the working modes."""
+    def working_galerkin(self) -> Galerkin:
+        """The Galerkin system of the working modes."""
         return self.galerkin.leading(self.working)
 
     @property
-    def used(self) -> Array:
-        """The working modes."""
-        return self.modes[: self.working + len(self.modes) - len(self.galerkin)]
+    def working_modes(self) -> Array:
+        """The spatial modes that a solve uses, the fixed one included."""
+        fixed_count = len(self.modes) - len(self.galerkin)
+        return self.modes[: fixed_count + self.working]
 
     @property
     def nbytes(self) -> int:
         """The size of the modes in a file."""
         return self.modes.nbytes
 
-    def on_rows(self, rows: Sparse) -> Array:
-        """Functionals of the working modes, shape ``(M, columns, rows)``."""
-        return restricted(self.used, rows)
+    def restricted(self, functionals: Sparse) -> Array:
+        """The values of r functionals on the working modes, shape ``(M, rows, r)``."""
+        return restricted(self.working_modes, functionals)
 
 
 @dataclass(frozen=True, eq=False)
 class CentreResponse:
-    """The first mode, ``A^-1 B`` at the centre of the box.
+    """The fixed mode W_0, which is ``A^-1 B`` at the centre of the box.
 
     It has full rank, so a file holds the sparse matrices from which one factorisation gives it.
     """
 
     system: SeparatedSystem
 
+    @classmethod
+    def with_known_mode(cls, system: SeparatedSystem, mode: Array) -> "CentreResponse":
+        """The response of a system whose W_0 has been computed already."""
+        response = cls(system)
+        vars(response)["mode"] = mode  # where the cached property looks first
+        return response
+
     @cached_property
     def mode(self) -> Array:
-        """Shape ``(columns, free)``."""
+        """The solution for each unit trace, shape ``(c, free)``."""
         system = self.system
         theta = system.operator.coefficients(system.dofs.box.centre)[0]
         factorisation = Factorisation(system, many=True)
         factorisation.update(theta, check=False)
-        traces, mode = Sparse(system.boundary.at(theta).T), np.empty(system.shape[::-1])
-        for start in range(0, len(mode), _COLUMNS):
-            some = slice(start, start + _COLUMNS)
-            mode[some] = factorisation.solve_many(traces[some].toarray())
+        right_hand_sides = Sparse(system.boundary.at(theta).T)
+        mode = np.empty(right_hand_sides.shape)
+        for start in range(0, len(mode), _TRACES_AT_A_TIME):
+            rows = slice(start, start + _TRACES_AT_A_TIME)
+            mode[rows] = factorisation.solve_many(right_hand_sides[rows].toarray())
         return mode
 
 
 @dataclass(frozen=True, eq=False)
 class CompactBasis:
-    """The same as a ``BlockBasis``, whose later modes are ``weights[m] @ vectors``.
+    """The solution of an interface problem whose modes after W_0 are ``weights[m] @ vectors``.
 
     Only smooth interface values reach parameters that lie deep in a part, so few vectors do.
 
     Attributes:
-        centre: The first mode.
-        weights: ``(M - 1, columns, K)``.
-        vectors: ``(K, free)``.
-        galerkin: See ``BlockBasis``.
-        working: Likewise.
-        amplitudes: Likewise.
+        centre: The fixed mode W_0.
+        weights: Shape ``(M - 1, c, K)``.
+        vectors: The K spatial vectors that all later modes share, shape ``(K, free)``.
+        galerkin: Gives phi of the later modes.
+        working: How many of the later modes a solve uses. The spare ones serve the error estimate.
+        amplitudes: The largest ``|phi_m|`` that training met, shape ``(M,)``.
     """
 
     centre: CentreResponse
@@ -97,45 +108,22 @@ class CompactBasis:
     amplitudes: Array
 
     @cached_property
-    def system(self) -> Galerkin:
-        """The projected system of the working modes."""
+    def working_galerkin(self) -> Galerkin:
+        """The Galerkin system of the working modes."""
         return self.galerkin.leading(self.working)
+
+    @property
+    def working_weights(self) -> Array:
+        """The weights of the later modes that a solve uses."""
+        return self.weights[: self.working]
 
     @property
     def nbytes(self) -> int:
         """The size of the modes in a file."""
         return self.weights.nbytes + self.vectors.nbytes
 
-    def on_rows(self, rows: Sparse) -> Array:
-        """Functionals of the working modes, shape ``(M, columns, rows)``."""
-        later = self.weights[: self.working] @ restricted(self.vectors, rows)
-        return np.concatenate([restricted(self.centre.mode, rows)[None], later])
-
-
-def restricted(modes: Array, rows: Sparse) -> Array:
-    """``modes @ rows.T`` along the last axis, touching only the entries that ``rows`` reads."""
-    read = np.unique(rows.indices)
-    flat = modes[..., read].reshape(int(np.prod(modes.shape[:-1])), len(read))
-    return (rows[:, read] @ flat.T).T.reshape(*modes.shape[:-1], rows.shape[0])
-
-
-def common_range(basis: BlockBasis, negligible: float) -> Array | None:
-    """Orthonormal vectors that hold all modes but the first; None if they would be many.
-
-    A randomised range finder. A projection on them keeps a mode's null space, so constants and
-    rigid motions are still reproduced exactly.
-    """
-    later, (_, columns, size) = basis.modes[1:], basis.modes.shape
-    rng, vectors = np.random.default_rng(0), np.zeros((0, size))
-    # The worst interface values of at most 1 give about sqrt(columns) times what random ones do.
-    scales = basis.amplitudes[1:, None, None] * np.sqrt(columns)
-    while 3 * len(vectors) <= len(later) * columns:
-        sketches = (scales * rng.standard_normal((len(later), _SKETCH, columns))) @ later
-        sketches = sketches.reshape(-1, size)
-        round_off = 1e-14 * np.abs(sketches).max(initial=0.0)
-        rest = sketches - (sketches @ vectors.T) @ vectors
-        new = new_directions(vectors, rest, max(negligible, round_off))
-        if not len(new):
-            return vectors
-        vectors = np.vstack([vectors, new])
-    return None
+    def restricted(self, functionals: Sparse) -> Array:
+        """The values of r functionals on the working modes, shape ``(M, c, r)``."""
+        of_later_modes = self.working_weights @ restricted(self.vectors, functionals)
+        of_fixed_mode = restricted(self.centre.mode, functionals)
+        return np.concatenate([of_fixed_mode[None], of_later_modes])

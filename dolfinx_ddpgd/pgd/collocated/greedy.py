@@ -1,36 +1,56 @@
-"""The paper's separated solver: rank-one enrichment by alternating directions, and compression."""
+"""The paper's separated solver: greedy enrichment with the alternating direction algorithm.
+
+The paper names the algorithm in Section 3.1.1, and takes it from the Encapsulated PGD Algebraic
+Toolbox (Diez et al., 2020). The operator is a sum of J products over the parametric dimensions k,
+
+    A(mu) = sum_j A_j prod_k a_jk(mu_k).
+
+Given the known modes u, the next mode ``w prod_k phi_k(mu_k)`` is to solve ``A x = rhs - A u``.
+All of its factors but one are held, and the equation is tested with the held ones. What is left
+is a linear problem for the one factor: a sparse solve for w, or a division at each grid point for
+a phi_k. A sweep updates each factor in turn, and sweeps repeat until the factors settle.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, product
 from ...base.errors import ConvergenceError
 from ...problem.factorisation import Factorisation
+from .compression import compress
+from .tensor import Tensor
 
-_SWEEPS, _SETTLED = 25, 0.03  # of the alternating directions; later modes mend what is left
+# A mode need not converge, since later modes mend what it leaves. So the sweeps are few.
+_MOST_SWEEPS = 25
+# The sweeps end once no parametric factor, of norm 1, has moved farther than this.
+_SETTLED = 0.03
+# A problem that needs more modes than this is taken not to converge.
 _MOST_MODES = 400
 
 
-@dataclass(frozen=True)
-class Tensor:
-    """``sum_m space[m] (x) factors[0][m] (x) factors[1][m] ...``.
+class GreedySolution(NamedTuple):
+    """The modes of one local problem, and how many the enrichment had found."""
 
-    Attributes:
-        space: ``(M, n)``.
-        factors: For each parametric dimension, the values on its grid, ``(M, points)``.
-    """
+    modes: Tensor
+    count_before_compression: int
 
-    space: Array
-    factors: Sequence[Array]
 
-    def __len__(self) -> int:
-        return len(self.space)
-
-    def scaled(self, scales: Sequence[Array]) -> "Tensor":
-        """With each dimension's factors multiplied by a function on its grid."""
-        return Tensor(self.space, [f * s for f, s in zip(self.factors, scales, strict=True)])
+def solve_greedily(
+    factorisation: Factorisation,
+    operator: Sequence[Array],
+    rhs: Tensor,
+    starts: Sequence[Sequence[Array]],
+    enrichment_tol: float,
+    compression_tol: float,
+) -> GreedySolution:
+    """Enrich a separated solution, and then compress it unless ``compression_tol`` is 0."""
+    modes = enrich(factorisation, operator, rhs, starts, enrichment_tol)
+    count = len(modes)
+    if compression_tol:
+        modes = compress(modes, compression_tol)
+    return GreedySolution(modes, count)
 
 
 def enrich(
@@ -40,142 +60,163 @@ def enrich(
     starts: Sequence[Sequence[Array]],
     tol: float,
 ) -> Tensor:
-    """Solve ``A(mu) u(mu) = rhs(mu)`` on the collocation grids, one rank-one mode at a time.
+    """Solve ``A(mu) u(mu) = rhs(mu)`` on the collocation grids, one mode of rank one at a time.
 
     Args:
-        factorisation: Of the system whose terms ``A_q`` make the operator.
-        operator: For each dimension, its factor of each of the operator's J products,
-            ``(J, points)``. The system's weights take products to terms.
+        factorisation: Solves with any combination of the system's terms ``A_q``.
+        operator: For each dimension k, the ``a_jk`` on its grid, shape ``(J, points)``.
         rhs: The right-hand side.
-        starts: First guesses of a mode's parametric factors. The one whose last mode was
+        starts: First guesses of a mode's parametric factors. The guess whose last mode was
             largest is tried next.
-        tol: Enrichment stops once each start has given a mode below this relative amplitude.
+        tol: Enrichment stops once the last mode of each guess is below this share of the largest
+            amplitude.
     """
-    problem = _Problem(factorisation, operator, rhs)
-    last, reference = np.full(len(starts), np.inf), 0.0
-    while len(problem.space) < _MOST_MODES and np.isfinite(reference):
-        turn = int(last.argmax())
-        last[turn] = problem.add_mode(starts[turn])
-        reference = np.maximum(reference, last[turn])
-        if not operator or last.max() <= tol * reference < np.inf:
-            return Tensor(problem.space, problem.factors)
+    solver = _AlternatingDirections(factorisation, operator, rhs)
+    last_amplitudes = np.full(len(starts), np.inf)
+    largest_amplitude = 0.0
+    while len(solver.modes) < _MOST_MODES:
+        turn = int(last_amplitudes.argmax())
+        last_amplitudes[turn] = solver.add_mode(starts[turn])
+        if not operator:  # without parameters, the one solve in space is exact
+            return solver.modes
+        largest_amplitude = np.maximum(largest_amplitude, last_amplitudes[turn])
+        if not np.isfinite(largest_amplitude):
+            break
+        if last_amplitudes.max() <= tol * largest_amplitude:
+            return solver.modes
     raise ConvergenceError(
-        f'training "{factorisation.system.dofs.name}" did not converge: after {len(problem.space)} '
+        f'training "{factorisation.system.dofs.name}" did not converge: after {len(solver.modes)} '
         f"modes the amplitudes are above enrichment_tol={tol:g}; raise it, or use the default "
         "method"
     )
 
 
-_Contraction = tuple[Array, Array, Array]  # with the new mode, the data, and the known modes
+class _Integrals(NamedTuple):
+    """The terms of the equation, tested with the new mode's factor in some of the dimensions.
+
+    Every term is a product over the dimensions, so the integrals of several dimensions multiply.
+
+    Attributes:
+        new_mode: The operator's J products applied to the new mode, shape ``(J,)``.
+        rhs: The R modes of the right-hand side, shape ``(R,)``.
+        known_modes: The operator's products applied to the M known modes, shape ``(M, J)``.
+    """
+
+    new_mode: Array
+    rhs: Array
+    known_modes: Array
 
 
-class _Problem:
-    """A separated problem, and the modes found so far with their images under each ``A_q``."""
+class _AlternatingDirections:
+    """A separated problem, and the modes of its solution that are known so far.
+
+    Attributes:
+        modes: The known modes. A mode's amplitude is in its spatial factor.
+    """
 
     def __init__(
         self, factorisation: Factorisation, operator: Sequence[Array], rhs: Tensor
     ) -> None:
-        self.factorisation, self.operator, self.rhs = factorisation, operator, rhs
-        self.terms = factorisation.system.interior_terms
-        self.weights = factorisation.system.operator.coefficients.weights
-        size = rhs.space.shape[1]
-        self.space, self.images = np.zeros((0, size)), np.zeros((0, len(self.terms), size))
-        self.factors = [np.zeros((0, table.shape[1])) for table in operator]
+        system = factorisation.system
+        self._factorisation = factorisation
+        self._operator = operator
+        self._rhs = rhs
+        self._terms = system.interior_terms
+        # Shape (J, Q): the matrix of product j is ``A_j = sum_q weights[j, q] A_q``.
+        self._weights = system.operator.coefficients.weights
+
+        self._free_count = rhs.space.shape[1]
+        no_factors = [np.zeros((0, table.shape[1])) for table in operator]
+        self.modes = Tensor(np.zeros((0, self._free_count)), no_factors)
+        # Shape (M, Q, free): each A_q times each known spatial mode.
+        self._images = np.zeros((0, len(self._terms), self._free_count))
 
     def add_mode(self, start: Sequence[Array]) -> float:
-        """Find a mode by alternating directions, and return its amplitude."""
-        weights, rhs = self.weights, self.rhs
-        phis = [phi / np.linalg.norm(phi) for phi in start]
-        parts = [self._contract(k, phi) for k, phi in enumerate(phis)]
-        for _ in range(_SWEEPS):
-            own, data, known = self._product(parts)
-            self.factorisation.update(own @ weights, check=False)
-            load = data @ rhs.space - (known @ weights).ravel() @ self.images.reshape(
-                -1, self.space.shape[1]
-            )
-            mode = self.factorisation.solve(load)
-            amplitude = float(np.linalg.norm(mode))
+        """Find the next mode from a guess of its parametric factors, and return its amplitude."""
+        factors = [guess / np.linalg.norm(guess) for guess in start]
+        integrals = [self._integrate_over_grid(k, factor) for k, factor in enumerate(factors)]
+        for _ in range(_MOST_SWEEPS):
+            spatial_mode = self._solve_in_space(self._multiply(integrals))
+            amplitude = float(np.linalg.norm(spatial_mode))
             if amplitude == 0:
                 return 0.0
-            mode /= amplitude
-            image = np.array([term @ mode for term in self.terms])
-            in_space = weights @ (image @ mode), rhs.space @ mode, (self.images @ mode) @ weights.T
-            change = 0.0
-            for k, table in enumerate(self.operator):
-                own, data, known = self._product([in_space, *parts[:k], *parts[k + 1 :]])
-                phi = data @ rhs.factors[k] - np.einsum(
-                    "jp,jp->p", known.T @ self.factors[k], table
-                )
-                phi /= own @ table
-                amplitude = float(np.linalg.norm(phi))
+            spatial_mode /= amplitude
+            image = np.array([term @ spatial_mode for term in self._terms])
+            over_space = self._integrate_over_space(spatial_mode, image)
+
+            largest_squared_move = 0.0
+            for k in range(len(factors)):
+                held = self._multiply([over_space, *integrals[:k], *integrals[k + 1 :]])
+                factor = self._solve_on_grid(k, held)
+                amplitude = float(np.linalg.norm(factor))
                 if amplitude == 0:
                     return 0.0
-                phi /= amplitude
-                change = max(change, 2 - 2 * abs(phi @ phis[k]))
-                phis[k], parts[k] = phi, self._contract(k, phi)
-            if change < _SETTLED**2:
+                factor /= amplitude
+                # |a - b|^2 = 2 - 2 a.b for unit vectors, and a factor's sign does not count.
+                squared_move = 2 - 2 * abs(float(factor @ factors[k]))
+                largest_squared_move = max(largest_squared_move, squared_move)
+                factors[k] = factor
+                integrals[k] = self._integrate_over_grid(k, factor)
+            if largest_squared_move < _SETTLED**2:
                 break
-        self.space = np.vstack([self.space, amplitude * mode])
-        self.images = np.concatenate([self.images, amplitude * image[None]])
-        self.factors = [np.vstack([old, phi]) for old, phi in zip(self.factors, phis, strict=True)]
+        self._append(amplitude * spatial_mode, amplitude * image, factors)
         return amplitude
 
-    def _contract(self, k: int, phi: Array) -> _Contraction:
-        weighted = self.operator[k] * phi
-        return weighted @ phi, self.rhs.factors[k] @ phi, self.factors[k] @ weighted.T
+    def _solve_in_space(self, held: _Integrals) -> Array:
+        """The spatial mode for held parametric factors: one factorisation and one solve."""
+        theta = held.new_mode @ self._weights
+        self._factorisation.update(theta, check=False)
+        load = held.rhs @ self._rhs.space
+        image_weights = (held.known_modes @ self._weights).ravel()
+        of_known_modes = image_weights @ self._images.reshape(-1, self._free_count)
+        return self._factorisation.solve(load - of_known_modes)
 
-    def _product(self, parts: list[_Contraction]) -> _Contraction:
-        count = len(self.weights)
-        ones = np.ones(count), np.ones(len(self.rhs)), np.ones((len(self.space), count))
-        own, data, known = (product(column) for column in zip(ones, *parts, strict=True))
-        return own, data, known
+    def _solve_on_grid(self, k: int, held: _Integrals) -> Array:
+        """The factor of dimension k, all others held. Collocation makes this problem diagonal."""
+        table = self._operator[k]
+        load = held.rhs @ self._rhs.factors[k]
+        known_by_product = held.known_modes.T @ self.modes.factors[k]
+        of_known_modes = np.einsum("jp,jp->p", known_by_product, table)
+        diagonal = held.new_mode @ table
+        return (load - of_known_modes) / diagonal
 
+    def _integrate_over_space(self, spatial_mode: Array, image: Array) -> _Integrals:
+        """Test with a spatial mode, whose products with the ``A_q`` are the rows of ``image``."""
+        return _Integrals(
+            new_mode=self._weights @ (image @ spatial_mode),
+            rhs=self._rhs.space @ spatial_mode,
+            known_modes=(self._images @ spatial_mode) @ self._weights.T,
+        )
 
-def compress(tensor: Tensor, tol: float) -> Tensor:
-    """Approximate a tensor with fewer modes, by greedy least-squares projection.
+    def _integrate_over_grid(self, k: int, factor: Array) -> _Integrals:
+        """Test with a factor of dimension k."""
+        weighted = self._operator[k] * factor
+        return _Integrals(
+            new_mode=weighted @ factor,
+            rhs=self._rhs.factors[k] @ factor,
+            known_modes=self.modes.factors[k] @ weighted.T,
+        )
 
-    Like enrichment, it stops with the first mode below ``tol`` times the first's amplitude.
-    With one parameter this is the truncated SVD. The work is done in orthonormal bases of the
-    modes, so the grids' sizes do not matter.
-    """
-    if len(tensor) < 2:
-        return tensor
-    bases, cores = zip(*map(_orthonormal, (tensor.space, *tensor.factors)), strict=True)
-    rest = list(cores)  # the residual: the tensor's modes, then the new ones with a minus sign
-    amplitudes: list[float] = []
-    while len(amplitudes) < len(tensor):
-        amplitude, mode = _dominant(rest)
-        amplitudes.append(amplitude)
-        mode[0] = -amplitude * mode[0]
-        rest = [np.vstack([core, new]) for core, new in zip(rest, mode, strict=True)]
-        if amplitude <= tol * amplitudes[0]:
-            found = [-rest[0][len(tensor) :], *(core[len(tensor) :] for core in rest[1:])]
-            space, *factors = (new @ basis for new, basis in zip(found, bases, strict=True))
-            return Tensor(space, factors)
-    return tensor
+    def _multiply(self, integrals: list[_Integrals]) -> _Integrals:
+        """The integrals over several dimensions at once, from those over each."""
+        if not integrals:
+            product_count = len(self._weights)
+            return _Integrals(
+                new_mode=np.ones(product_count),
+                rhs=np.ones(len(self._rhs)),
+                known_modes=np.ones((len(self.modes), product_count)),
+            )
+        return _Integrals(
+            new_mode=product(one.new_mode for one in integrals),
+            rhs=product(one.rhs for one in integrals),
+            known_modes=product(one.known_modes for one in integrals),
+        )
 
-
-def _dominant(cores: list[Array]) -> tuple[float, list[Array]]:
-    """The best rank-one approximation, by alternating least squares that start from each mode."""
-    if len(cores) == 2:
-        left, sizes, right = np.linalg.svd(cores[0].T @ cores[1])
-        return float(sizes[0]), [left[:, 0], right[0]]
-    modes = [(core / np.linalg.norm(core, axis=1, keepdims=True)).T for core in cores]
-    overlaps = [core @ mode for core, mode in zip(cores, modes, strict=True)]
-    amplitudes = np.zeros(len(cores[0]))
-    for _ in range(60):
-        before = amplitudes
-        for k, core in enumerate(cores):
-            mode = core.T @ product(overlaps[:k] + overlaps[k + 1 :])
-            amplitudes = np.linalg.norm(mode, axis=0)
-            modes[k] = mode / np.maximum(amplitudes, 1e-300)
-            overlaps[k] = core @ modes[k]
-        if abs(amplitudes.max() - before.max()) <= 1e-5 * amplitudes.max():
-            break
-    return float(amplitudes.max()), [mode[:, amplitudes.argmax()] for mode in modes]
-
-
-def _orthonormal(rows: Array) -> tuple[Array, Array]:
-    """``rows = core @ basis`` with orthonormal rows in ``basis``."""
-    basis, core = np.linalg.qr(rows.T)
-    return basis.T, core.T
+    def _append(self, spatial_mode: Array, image: Array, factors: list[Array]) -> None:
+        space = np.vstack([self.modes.space, spatial_mode])
+        tables = [
+            np.vstack([table, factor])
+            for table, factor in zip(self.modes.factors, factors, strict=True)
+        ]
+        self.modes = Tensor(space, tables)
+        self._images = np.concatenate([self._images, image[None]])

@@ -1,32 +1,40 @@
-"""The paper's two methods: their settings, and the local problems that each solves."""
+"""The paper's two methods: their settings, and their offline phase (Sections 3.1 and 4.1)."""
 
 import time
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from ...base.arguments import finite_number, fraction, whole_number
-from ...base.arrays import Array, join
+from ...base.arrays import Array
 from ...base.parallel import Comm, broadcast, collective_errors
 from ...base.petsc import Options
-from ...problem.checks import check_corners
-from ...problem.factorisation import Factorisation
 from ...problem.report import Report
 from ...problem.system import SeparatedSystem
-from ...separated.parameters import Parameter, collocation_grid, spans_decades
-from ...separated.sampling import without_formulas
-from .greedy import Tensor, compress, enrich
+from ...separated.parameters import collocation_grid
+from .greedy import GreedySolution
+from .local_problems import DATA_PROBLEM, LocalProblems
 from .modes import CollocatedModes
+from .tensor import Tensor
+from .trace_factors import NO_DOF
+
+# A rough number of modes that a local problem keeps for each parameter, to estimate memory.
+_MODES_PER_PARAMETER = 6
 
 
 @dataclass(frozen=True)
 class Nodal:
     """The paper's PGD: the data problem, and one problem for each interface dof.
 
+    This is the local surrogate model with reduced dimensionality of Discacciati, Evans and
+    Giacomini, with two additions. A range of several decades is weighted half by length and half
+    by decades. The constants or rigid motions that a floating part leaves free are taken out of the
+    interface values, and added back exactly.
+
     Args:
-        enrichment_tol: Enrichment stops at this amplitude, relative to the first mode's.
+        enrichment_tol: Enrichment stops at this amplitude, relative to the largest mode's.
         compression_tol: Compression stops at this relative amplitude; 0 keeps every mode.
     """
 
@@ -34,18 +42,21 @@ class Nodal:
     compression_tol: float = 1e-3
 
     def __post_init__(self) -> None:
-        _check_thresholds(self)
+        _check_tolerances(self)
 
 
 @dataclass(frozen=True)
 class Clustered:
     """The earlier PGD, in which a cluster's interface values are parametric dimensions.
 
+    This is the local surrogate model with active interface parameters, with which Discacciati,
+    Evans and Giacomini compare theirs. It has the same two additions as ``Nodal``.
+
     Args:
         size: The number of active interface parameters in a cluster.
         bounds: ``(low, high)``, the range of the solution on the interfaces.
-        enrichment_tol: As for ``Nodal``.
-        compression_tol: As for ``Nodal``.
+        enrichment_tol: Enrichment stops at this amplitude, relative to the largest mode's.
+        compression_tol: Compression stops at this relative amplitude; 0 keeps every mode.
         points: The number of collocation points in ``bounds``.
     """
 
@@ -57,7 +68,7 @@ class Clustered:
     points: int = 101
 
     def __post_init__(self) -> None:
-        _check_thresholds(self)
+        _check_tolerances(self)
         whole_number(self.size, "Clustered: size", 1)
         whole_number(self.points, "Clustered: points", 2)
         if np.shape(self.bounds) != (2,):
@@ -68,173 +79,136 @@ class Clustered:
         object.__setattr__(self, "bounds", (low, high))
 
 
-def _check_thresholds(method: Nodal | Clustered) -> None:
+def _check_tolerances(method: Nodal | Clustered) -> None:
     fraction(method.enrichment_tol, "enrichment_tol")
     if method.compression_tol != 0:
         fraction(method.compression_tol, "compression_tol")
 
 
 def expected_bytes(system: SeparatedSystem) -> float:
-    """The likely size of the modes, their grids included."""
-    points = sum(len(collocation_grid(p)) for p in system.dofs.parameters)
-    modes = 6 * max(len(system.dofs.parameters), 1) * (system.shape[1] + 1)
-    return 8.0 * modes * (system.shape[0] + points)
+    """The likely size of a part's modes, their values on the grids included."""
+    parameters = system.dofs.parameters
+    free_count, trace_count = system.shape
+    problem_count = trace_count + 1
+    mode_count = _MODES_PER_PARAMETER * max(len(parameters), 1) * problem_count
+    point_count = sum(len(collocation_grid(parameter)) for parameter in parameters)
+    return 8.0 * mode_count * (free_count + point_count)
 
 
 def train_collocated(
     system: SeparatedSystem,
     method: Nodal | Clustered,
     interfaces: Sequence[Array],
-    motions: Array,
+    null_space: Array,
     comm: Comm,
     options: Options | None,
-    bar: Any,
+    bar: tqdm,
 ) -> tuple[CollocatedModes, Report]:
-    """Solve the data problem and the interface problems. Collective: the ranks share them.
+    """The offline phase of one part: solve its data problem and its interface problems.
+
+    Collective. The problems are independent of one another, so the ranks take them in turn.
 
     Args:
-        system: The part.
-        method: Which of the two methods.
-        interfaces: The dofs of each, in an order that keeps neighbours together.
-        motions: See ``CollocatedModes``.
-        comm: The ranks.
-        options: For the local solves.
+        system: The part's equations.
+        method: Which of the two methods, with its settings.
+        interfaces: The dofs of each interface, in an order that keeps neighbours together.
+        null_space: The constants or rigid motions that cause no force, shape ``(k, dofs)``.
+        comm: The ranks that share the work.
+        options: PETSc's options for the solves in space.
         bar: Counts the problems.
     """
     start = time.perf_counter()
-    grids = [collocation_grid(p) for p in system.dofs.parameters]
-    size = method.size if isinstance(method, Clustered) else 1
-    active = np.linspace(*method.bounds, method.points) if isinstance(method, Clustered) else None
-    # For Nodal a cluster is one dof, so its problem is that of a unit trace.
-    clusters = [dofs[i : i + size] for dofs in interfaces for i in range(0, len(dofs), size)]
-    data_problem = np.zeros(0, np.int64)  # no interface dof is active
-    problems = [data_problem, *clusters] if len(system.load) else clusters
-    bar.reset(len(problems))
-    solved = []
+    grids = [collocation_grid(parameter) for parameter in system.dofs.parameters]
+    if isinstance(method, Clustered):
+        cluster_size = method.size
+        active_grid = np.linspace(*method.bounds, method.points)
+    else:
+        cluster_size = 1
+        active_grid = None
+    interface_clusters = _clusters(interfaces, cluster_size)
+    data_clusters = [DATA_PROBLEM] if len(system.load) else []
+    clusters = data_clusters + interface_clusters
+
+    bar.reset(len(clusters))
+    solved_here = []
     with collective_errors(comm):
-        stiffness, load = (
-            without_formulas(s, system.dofs.box) for s in (system.operator, system.load)
-        )
-        separable = SeparatedSystem(system.dofs, system.indptr, system.indices, stiffness, load)
-        factorisation = Factorisation(separable, options, watchful=True)
-        check_corners(factorisation)
-        operator = separable.operator.coefficients.on_grids(grids)
-        for cluster in problems[comm.rank :: comm.size]:
-            solved.append(_solve(factorisation, grids, operator, cluster, active, method))
+        problems = LocalProblems(system, grids, active_grid, options)
+        for cluster in clusters[comm.rank :: comm.size]:
+            solution = problems.solve(cluster, method.enrichment_tol, method.compression_tol)
+            solved_here.append(solution)
             bar.update(comm.size)
-    shares = [broadcast(comm, solved, rank) for rank in range(comm.size)]
-    solved = [shares[i % comm.size][i // comm.size] for i in range(len(problems))]
-    tensors = [tensor for tensor, _ in solved]
-    modes = _collect(system, grids, active, size, problems, tensors, motions, method)
+    solutions = _gather_in_order(comm, solved_here, len(clusters))
+
+    # The modes of all problems are stored side by side, each with the dofs of its cluster.
+    tensors = [solution.modes for solution in solutions]
+    tables = [_table(tensors, k, len(grid)) for k, grid in enumerate(grids)]
+    active_tables = []
+    active_dimensions = 0
+    if active_grid is not None:
+        for place in range(cluster_size):
+            active_tables.append(_table(tensors, len(grids) + place, len(active_grid)))
+        active_dimensions = max(map(len, interface_clusters), default=0)
+    no_modes = np.zeros((0, system.shape[0]))
+    modes = CollocatedModes(
+        system=system,
+        space=np.vstack([no_modes, *(tensor.space for tensor in tensors)]),
+        grids=tuple(grids),
+        tables=tuple(tables),
+        columns=_cluster_of_each_mode(clusters, tensors, cluster_size),
+        active=active_grid,
+        active_tables=tuple(active_tables),
+        motions=null_space,
+        tol=max(method.compression_tol, method.enrichment_tol),
+    )
     report = Report(
-        type(method).__name__.lower(),
-        len(problems) - len(clusters),
-        len(clusters),
-        len(grids) + (0 if active is None else max(map(len, clusters), default=0)),
-        len(modes.space),
-        sum(count for _, count in solved),
-        modes.tol,
-        time.perf_counter() - start,
+        method=type(method).__name__.lower(),
+        data_problems=len(data_clusters),
+        interface_problems=len(interface_clusters),
+        parametric_dimensions=len(grids) + active_dimensions,
+        modes=len(modes.space),
+        modes_before_compression=sum(solution.count_before_compression for solution in solutions),
+        tol=modes.tol,
+        seconds=time.perf_counter() - start,
     )
     return modes, report
 
 
-def _solve(
-    factorisation: Factorisation,
-    grids: list[Array],
-    operator: list[Array],
-    cluster: Array,
-    active: Array | None,
-    method: Nodal | Clustered,
-) -> tuple[Tensor, int]:
-    """One local problem's modes after compression, and how many there were before."""
-    system = factorisation.system
-    rhs = _right_hand_side(system, grids, operator, cluster, active)
-    # With the roots of the quadrature weights in the factors, plain sums are integrals.
-    roots = [np.sqrt(_weights(p, g)) for p, g in zip(system.dofs.parameters, grids, strict=True)]
-    flat = [np.ones(table.shape[1]) for table in rhs.factors[len(grids) :]]
-    products = len(system.operator.coefficients.weights)
-    tables = operator + [np.tile(ones, (products, 1)) for ones in flat]
-    starts = _starts(roots, cluster, active)
-    tensor = enrich(factorisation, tables, rhs.scaled(roots + flat), starts, method.enrichment_tol)
-    kept = compress(tensor, method.compression_tol) if method.compression_tol else tensor
-    return kept.scaled([1 / root for root in roots] + flat), len(tensor)
+def _clusters(interfaces: Sequence[Array], size: int) -> list[Array]:
+    """Disjoint sets of at most ``size`` neighbouring dofs, each within one interface."""
+    clusters = []
+    for dofs in interfaces:
+        for first in range(0, len(dofs), size):
+            clusters.append(dofs[first : first + size])
+    return clusters
 
 
-def _weights(parameter: Parameter, grid: Array) -> Array:
-    """Quadrature weights in which a wide positive range counts half by length, half by decades.
-
-    By length alone, the thresholds would give up the lowest decade, which has few points.
-    """
-    measures = [grid, np.log(grid)] if spans_decades(parameter) else [grid]
-    return np.mean([np.gradient(measure) / np.ptp(measure) for measure in measures], axis=0)
-
-
-def _starts(roots: list[Array], cluster: Array, active: Array | None) -> list[list[Array]]:
-    """First guesses for the alternating directions.
-
-    In a parameter it is a ramp, since a constant is orthogonal to data that is odd. The solution
-    is affine in a cluster's values, so each of them gets a guess that is linear in it alone:
-    modes that mix them would leave products of interface values that are not there.
-    """
-    ramps = [root * np.linspace(0.5, 1.5, len(root)) for root in roots]
-    if active is None or not len(cluster):
-        return [ramps]
-    guesses = range(len(cluster) + (active[0] != -active[-1]))
-    linear, flat = active - active.mean(), np.ones(len(active))
-    return [ramps + [linear if q == p else flat for q in range(len(cluster))] for p in guesses]
+def _gather_in_order(
+    comm: Comm, solved_here: list[GreedySolution], count: int
+) -> list[GreedySolution]:
+    """The solutions of all ``count`` problems, which the ranks took in turn. Collective."""
+    by_rank = [broadcast(comm, solved_here, rank) for rank in range(comm.size)]
+    solutions = []
+    for problem in range(count):
+        turn, rank = divmod(problem, comm.size)
+        solutions.append(by_rank[rank][turn])
+    return solutions
 
 
-def _right_hand_side(
-    system: SeparatedSystem,
-    grids: list[Array],
-    operator: list[Array],
-    cluster: Array,
-    active: Array | None,
-) -> Tensor:
-    """The data for an empty cluster, else ``sum_j Lambda_j B(mu) e_j`` over the cluster's dofs.
-
-    Without a grid of ``active`` values, Lambda is 1.
-    """
-    if not len(cluster):
-        load = system.load.coefficients
-        return Tensor(load.weights @ system.load_terms, load.on_grids(grids))
-    weights = system.operator.coefficients.weights
-    columns = np.array([term[:, cluster].toarray().T for term in system.trace_terms])
-    space = np.tensordot(weights, columns, 1)  # (products, cluster, free)
-    product, node = np.nonzero(space.any(axis=2))
-    factors = [table[product] for table in operator]
-    if active is not None:
-        factors += [np.where(node[:, None] == j, active, 1.0) for j in range(len(cluster))]
-    return Tensor(space[product, node], factors)
+def _table(tensors: list[Tensor], dimension: int, point_count: int) -> Array:
+    """Every mode's factor in one dimension, shape ``(points, M)``. It is 1 where there is none."""
+    rows = [np.zeros((0, point_count))]
+    for tensor in tensors:
+        if dimension < len(tensor.factors):
+            rows.append(tensor.factors[dimension])
+        else:
+            rows.append(np.ones((len(tensor), point_count)))
+    return np.ascontiguousarray(np.vstack(rows).T)
 
 
-def _collect(
-    system: SeparatedSystem,
-    grids: list[Array],
-    active: Array | None,
-    size: int,
-    problems: list[Array],
-    tensors: list[Tensor],
-    motions: Array,
-    method: Nodal | Clustered,
-) -> CollocatedModes:
-    """All problems' modes side by side."""
-
-    def table(k: int, points: int) -> Array:
-        parts = [t.factors[k] if k < len(t.factors) else np.ones((len(t), points)) for t in tensors]
-        return np.ascontiguousarray(np.vstack([np.zeros((0, points)), *parts]).T)
-
-    padded = [np.pad(cluster, (0, size - len(cluster)), constant_values=-1) for cluster in problems]
-    columns = join(np.tile(row, len(t)) for row, t in zip(padded, tensors, strict=True))
-    return CollocatedModes(
-        system,
-        np.vstack([np.zeros((0, system.shape[0])), *(t.space for t in tensors)]),
-        tuple(grids),
-        tuple(table(k, len(grid)) for k, grid in enumerate(grids)),
-        columns.reshape(-1, size),
-        active,
-        () if active is None else tuple(table(len(grids) + q, len(active)) for q in range(size)),
-        motions,
-        max(method.compression_tol, method.enrichment_tol),
-    )
+def _cluster_of_each_mode(clusters: list[Array], tensors: list[Tensor], size: int) -> Array:
+    """The interface dofs of each mode's problem, shape ``(M, size)``, padded with ``NO_DOF``."""
+    padded = np.full((len(clusters), size), NO_DOF, np.int64)
+    for row, cluster in zip(padded, clusters, strict=True):
+        row[: len(cluster)] = cluster
+    mode_counts = np.array([len(tensor) for tensor in tensors], np.int64)
+    return np.repeat(padded, mode_counts, axis=0)
