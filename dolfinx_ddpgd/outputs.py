@@ -13,6 +13,8 @@ __all__ = ["Max", "Min", "Reaction"]
 
 @dataclass(frozen=True, eq=False)
 class _Extreme:
+    """The arguments that ``Max`` and ``Min`` share."""
+
     field: str | None = None
     _: KW_ONLY
     component: int | tuple[int, ...] | str | None = None
@@ -31,7 +33,14 @@ class Max(_Extreme):
 
 
 class Min(_Extreme):
-    """An output: the smallest value. See ``Max``."""
+    """An output: the smallest value of the unknown or of a field, over each cell's own nodes.
+
+    Args:
+        field: A key of ``fields=``; by default the unknown.
+        component: An index, a tuple of indices, or ``"von_mises"``, for which a 2 x 2 tensor means
+            plane stress. Without it, a vector's or a tensor's magnitude.
+        cells: This rank's own cell indices, as ``tags.find(3)`` gives them; by default all.
+    """
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Private. Array types, errors, MPI, PETSc's options and progress bars."""
+"""Private. Array types, errors, MPI with its ghost exchange, PETSc's options, progress bars."""

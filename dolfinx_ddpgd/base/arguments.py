@@ -1,4 +1,7 @@
-"""Reading a caller's numbers, and naming things in messages."""
+"""Reading a caller's numbers, and naming things in messages.
+
+The argument ``what`` of a reader names the value. Each error message starts with it.
+"""
 
 import math
 import numbers
@@ -10,17 +13,8 @@ import numpy as np
 from .arrays import Array
 
 
-def labelled(name: str, unit: str) -> str:
-    """``k [W/m/K]`` for the head of a column or for an axis."""
-    return f"{name} [{unit}]" if unit else name
-
-
-def _is_real(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
 def finite_number(value: Any, what: str) -> float:
-    """``value`` as a float, or an error that starts with ``what``."""
+    """``value`` as a finite float, or an error that starts with ``what``."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not _is_real(value):
@@ -41,9 +35,10 @@ def whole_number(value: Any, what: str, least: int) -> int:
 
 def fraction(value: Any, what: str) -> float:
     """``value`` as a tolerance, strictly between 0 and 1."""
-    if not 0 < finite_number(value, what) < 1:
+    number = finite_number(value, what)
+    if not 0 < number < 1:
         raise ValueError(f"{what} must lie between 0 and 1, not {value}")
-    return float(value)
+    return number
 
 
 def real_array(values: Any, what: str) -> Array:
@@ -54,14 +49,32 @@ def real_array(values: Any, what: str) -> Array:
         array = np.asarray(values)
     except ValueError:
         raise ValueError(f"{what} must be numbers in rows of equal length") from None
-    if array.dtype == object and array.size and all(map(_is_real, array.flat)):
-        return array.astype(float)  # as a column of a data frame may be
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "iuf" and not _holds_real_objects(array):
         raise TypeError(f"{what} must be real numbers, not {values!r:.80}")
     return array.astype(float)
 
 
+def _holds_real_objects(array: Array) -> bool:
+    """Whether an array holds real numbers as Python objects, as a data frame's column may."""
+    if array.dtype != object or not array.size:
+        return False
+    return all(_is_real(entry) for entry in array.flat)
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def labelled(name: str, unit: str) -> str:
+    """``k [W/m/K]`` for the head of a column or for an axis."""
+    return f"{name} [{unit}]" if unit else name
+
+
 def listed(names: Sequence[str], most: int = 8) -> str:
-    """Names in quotes for a message, cut short if they are many."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(f'"{name}"' for name in names[:most]) + rest if len(names) else "none"
+    """Names in quotes for a message, cut short after ``most`` of them."""
+    if not len(names):
+        return "none"
+    text = ", ".join(f'"{name}"' for name in names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text

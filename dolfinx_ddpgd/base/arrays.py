@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Sparse: TypeAlias = scipy.sparse.csr_matrix
 
+# The fractional parts of its multiples never repeat, and fill [0, 1) evenly.
+_GOLDEN_RATIO = 0.6180339887
+
 
 def offsets(sizes: Any) -> Array:
     """Where consecutive blocks of these sizes start, and where the last one ends."""
@@ -19,59 +22,74 @@ def offsets(sizes: Any) -> Array:
 
 
 def ranges(starts: Array, sizes: Array) -> Array:
-    """``concatenate([arange(a, a + n) for a, n in zip(starts, sizes)])``."""
-    ends = offsets(sizes)
-    return np.repeat(starts - ends[:-1], sizes) + np.arange(ends[-1])
+    """``concatenate([arange(a, a + n) for a, n in zip(starts, sizes)])``, without the loop."""
+    bounds = offsets(sizes)
+    shifts = starts - bounds[:-1]
+    return np.repeat(shifts, sizes) + np.arange(bounds[-1])
 
 
 def join(arrays: Iterable[Array], dtype: type = np.int64) -> Array:
-    """All entries of the arrays in one vector; there may be no arrays."""
-    return np.concatenate([np.zeros(0, dtype), *(np.ravel(a) for a in arrays)])
+    """All entries of the arrays in one vector. Without arrays it is empty, of type ``dtype``."""
+    vectors = [np.ravel(array) for array in arrays]
+    return np.concatenate([np.zeros(0, dtype), *vectors])
 
 
 def blocks(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     """Consecutive views of a vector, with these shapes."""
-    ends = offsets([np.prod(shape) for shape in shapes])
-    return [flat[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes, strict=False)]
+    views = []
+    start = 0
+    for shape in shapes:
+        stop = start + int(np.prod(shape))
+        views.append(flat[start:stop].reshape(shape))
+        start = stop
+    return views
 
 
 def grouped(labels: Array) -> Iterator[tuple[int, Array]]:
     """Each distinct label, in rising order, with the positions that carry it."""
+    if not len(labels):
+        return
     order = np.argsort(labels, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        if len(members):
-            yield int(labels[members[0]]), members
+    changes = np.flatnonzero(np.diff(labels[order])) + 1
+    for members in np.split(order, changes):
+        yield int(labels[members[0]]), members
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """The first row of each kind, and the kind of every row."""
+    """The position of the first row of each kind, and the kind of every row."""
     _, first, kind = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     return first, kind.ravel()
 
 
 def equal_supports(matrix: Sparse) -> Array:
     """A label for each row, shared by the rows that have entries in the same columns."""
-    keys = np.random.default_rng(0).integers(2**63, size=matrix.shape[1], dtype=np.uint64)
-    # Sums of random 64-bit keys, which wrap around, tell sets apart.
-    running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(keys[matrix.indices])])
-    return np.unique(np.diff(running[matrix.indptr]), return_inverse=True)[1]
+    # Each column gets a random 64-bit key. A row's hash is the sum of its keys, which wraps around.
+    rng = np.random.default_rng(0)
+    keys = rng.integers(2**63, size=matrix.shape[1], dtype=np.uint64)
+    running_sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(keys[matrix.indices])])
+    hashes = np.diff(running_sums[matrix.indptr])
+    _, labels = np.unique(hashes, return_inverse=True)
+    return labels
 
 
 def unroll(nodes: Array, components: int) -> Array:
-    """The degrees of freedom of these nodes: components are stored node by node."""
-    return (np.asarray(nodes)[:, None] * components + np.arange(components)).ravel()
+    """The positions of these rows' entries in a flattened table of ``components`` columns."""
+    row_starts = np.asarray(nodes)[:, None] * components
+    return (row_starts + np.arange(components)).ravel()
 
 
 def selection(columns: Array, size: int) -> Sparse:
     """The matrix that picks ``columns`` from a vector of length ``size``."""
     count = len(columns)
-    return Sparse((np.ones(count), columns, np.arange(count + 1)), shape=(count, size))
+    row_starts = np.arange(count + 1)
+    return Sparse((np.ones(count), columns, row_starts), shape=(count, size))
 
 
 def sparse_row(vector: Array) -> Sparse:
     """A vector as a matrix of one row. SciPy's own way takes several times the memory."""
     columns = np.flatnonzero(vector)
-    return Sparse((vector[columns], columns, [0, len(columns)]), shape=(1, len(vector)))
+    row_starts = [0, len(columns)]
+    return Sparse((vector[columns], columns, row_starts), shape=(1, len(vector)))
 
 
 def from_entries(
@@ -87,22 +105,32 @@ def product(arrays: Iterable[Array]) -> Array:
 
 
 def largest(array: Array) -> float:
-    """The max norm, which is 0 for an empty array."""
-    return float(max(array.max(initial=0.0), -array.min(initial=0.0)))
+    """The max norm, which is 0 for an empty array. It makes no copy, as ``abs`` would."""
+    highest = array.max(initial=0.0)
+    lowest = array.min(initial=0.0)
+    return float(max(highest, -lowest))
 
 
 def real_rows(rows: Array) -> Array:
-    """Real rows as they are; of complex ones, the real and then the imaginary parts."""
-    return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
+    """Real rows as they are; of complex rows, the real parts above the imaginary parts."""
+    if np.iscomplexobj(rows):
+        return np.vstack([rows.real, rows.imag])
+    return rows
 
 
 def by_real_map(linear: Callable[[Array], Array], rows: Array) -> Array:
     """Apply a real linear map of rows to rows that may be complex."""
-    found = linear(real_rows(rows))
-    return found[: len(rows)] + 1j * found[len(rows) :] if np.iscomplexobj(rows) else found
+    images = linear(real_rows(rows))
+    if not np.iscomplexobj(rows):
+        return images
+    count = len(rows)
+    return images[:count] + 1j * images[count:]
 
 
 def checksum(array: Array) -> float:
     """A sum that feels the sign and place of each entry, but round-off only as round-off."""
     flat = np.ravel(array)
-    return float((2 * np.abs(flat) + flat) @ (1 + np.arange(len(flat)) * 0.6180339887 % 1))
+    # No term is negative, so nothing cancels: a positive entry counts thrice, a negative one once.
+    terms = 2 * np.abs(flat) + flat
+    weights = 1 + (np.arange(len(flat)) * _GOLDEN_RATIO) % 1
+    return float(terms @ weights)

@@ -1,6 +1,15 @@
-"""The exceptions that the package adds to Python's own, and the marking of a user's."""
+"""The exceptions that the package adds to Python's own, and a mark for those of a user's code."""
 
+from collections.abc import Callable
 from typing import Any
+
+HOW_TO_INSTALL = (
+    "Install DOLFINx 0.9 or later: `conda install -c conda-forge fenics-dolfinx petsc4py`, "
+    "`apt install python3-dolfinx python3-dolfinx-real` (Debian 13), or, on Linux x86-64 with "
+    'Python 3.12 or later, `pip install ".[binary]"` in a clone of dolfinx_ddpgd.'
+)
+
+_USERS_MARK = "_from_user"  # the attribute that an error of a user's function is given
 
 
 class ConvergenceError(RuntimeError):
@@ -11,22 +20,15 @@ class TooLargeError(MemoryError, ValueError):
     """The work that was asked for does not fit in this machine's memory."""
 
 
-def call_user(function: Any, *arguments: Any) -> Any:
+def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's function, and mark an error as theirs: it may strike one rank alone."""
     try:
         return function(*arguments)
     except Exception as error:
-        vars(error)["_from_user"] = True
+        vars(error)[_USERS_MARK] = True
         raise
 
 
 def is_users(error: Exception) -> bool:
-    """Whether ``call_user`` marked this error."""
-    return "_from_user" in vars(error)
-
-
-HOW_TO_INSTALL = (
-    "Install DOLFINx 0.9 or later: `conda install -c conda-forge fenics-dolfinx petsc4py`, "
-    "`apt install python3-dolfinx python3-dolfinx-real` (Debian 13), or, on Linux x86-64 with "
-    'Python 3.12 or later, `pip install ".[binary]"` in a clone of dolfinx_ddpgd.'
-)
+    """Whether this error came out of a user's function, through ``call_user``."""
+    return _USERS_MARK in vars(error)

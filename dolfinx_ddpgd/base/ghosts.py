@@ -2,6 +2,7 @@
 
 import functools
 import weakref
+from typing import Any
 
 import numpy as np
 
@@ -212,7 +213,7 @@ def _private_duplicate(comm: Comm) -> Comm:
     MPI has few communicators to give. So one duplicate is stored on ``comm`` as an attribute,
     serves all its exchanges, and is freed with it.
     """
-    duplicate = comm.Get_attr(_duplicate_key())
+    duplicate: Any = comm.Get_attr(_duplicate_key())
     if duplicate is None:
         duplicate = comm.Dup()
         comm.Set_attr(_duplicate_key(), duplicate)

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from . import without_petsc
 
@@ -16,18 +17,20 @@ try:
 
     from petsc4py import PETSc as _PETSc
 except (ImportError, RuntimeError):
-    HAS_PETSC, PETSc = False, without_petsc.NoPetsc()
+    HAS_PETSC = False
+    PETSc = without_petsc.NoPetsc()
     if not TYPE_CHECKING:
         MPI = without_petsc.MPI
 else:
-    HAS_PETSC, PETSc = True, _PETSc
+    HAS_PETSC = True
+    PETSc = _PETSc
 
 __all__ = ["HAS_PETSC", "MPI", "Options", "PETSc", "options_for", "options_set", "reason_name"]
 
 Options = Mapping[str, Any]
 
 
-def require_real(dtype: Any, what: str) -> None:
+def require_real(dtype: DTypeLike, what: str) -> None:
     """Refuse any number type but real double precision."""
     if np.dtype(dtype) != np.float64:
         raise TypeError(
@@ -38,31 +41,56 @@ def require_real(dtype: Any, what: str) -> None:
 
 if HAS_PETSC:
     require_real(PETSc.ScalarType, "this build of PETSc")
+
 HAS_MUMPS: bool = HAS_PETSC and PETSc.Sys.hasExternalPackage("mumps")
 HAS_METIS: bool = HAS_PETSC and PETSc.Sys.hasExternalPackage("metis")
 _DATABASE: Any = PETSc.Options() if HAS_PETSC else None
 
 
 def free_dead_objects(comm: MPI.Intracomm) -> None:
-    """In parallel, PETSc frees them only when it is told to. Collective."""
+    """Free the parallel PETSc objects that Python has dropped. Collective.
+
+    PETSc cannot do it at once, since the ranks drop an object at different times.
+    """
     if comm.size > 1:
         PETSc.garbage_cleanup(comm)
 
 
 def options_for(prefix: str, given: Options | None) -> dict[str, Any]:
-    """Options under ``prefix``: PETSc's database, then the command line, then ``given``."""
+    """The options under ``prefix``, with the prefix taken off their names.
+
+    ``given`` overrides the command line, which overrides PETSc's database.
+    """
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"petsc_options must be a dictionary, not {given!r}")
-    known = _DATABASE.getAll() if HAS_PETSC else {}
-    found = {k[len(prefix) :]: v for k, v in known.items() if k.startswith(prefix)}
+    options: dict[str, Any] = {}
+
+    if HAS_PETSC:
+        for name, value in _DATABASE.getAll().items():
+            if name.startswith(prefix):
+                options[name.removeprefix(prefix)] = value
+
     # petsc4py reads sys.argv only for scripts that call petsc4py.init themselves.
-    for word, following in zip(sys.argv, [*sys.argv[1:], "-"], strict=False):
-        if word.startswith("-" + prefix):
-            found[word[len(prefix) + 1 :]] = None if following.startswith("-") else following
-    found |= {key.lstrip("-"): value for key, value in (given or {}).items()}
-    if found and not HAS_PETSC:
-        raise without_petsc.needs_petsc(f"petsc_options={found}")
-    return found
+    flag_prefix = "-" + prefix
+    for position, word in enumerate(sys.argv):
+        if word.startswith(flag_prefix):
+            options[word.removeprefix(flag_prefix)] = _value_of_flag(position)
+
+    if given:
+        for name, value in given.items():
+            options[name.lstrip("-")] = value
+
+    if options and not HAS_PETSC:
+        raise without_petsc.needs_petsc(f"petsc_options={options}")
+    return options
+
+
+def _value_of_flag(position: int) -> str | None:
+    """The word after a flag on the command line, or None if the flag stands alone."""
+    if position + 1 == len(sys.argv):
+        return None
+    following = sys.argv[position + 1]
+    return None if following.startswith("-") else following
 
 
 @contextmanager
@@ -72,21 +100,25 @@ def options_set(prefix: str, options: Options) -> Iterator[None]:
         yield
         return
     before = _DATABASE.getAll()
+    prefixed = {prefix + name: value for name, value in options.items()}
     try:
-        for key, value in options.items():
-            _DATABASE[prefix + key] = value
+        for name, value in prefixed.items():
+            _DATABASE[name] = value
         yield
     except PETSc.Error as error:
         raise ValueError(f"PETSc cannot use petsc_options={dict(options)}: {error}") from error
     finally:
-        for key in (prefix + key for key in options):
-            if key in before:
-                _DATABASE[key] = before[key] or None
+        for name in prefixed:
+            if name in before:
+                # A flag without a value is read as "", but is set by None.
+                _DATABASE[name] = before[name] or None
             else:
-                del _DATABASE[key]
+                del _DATABASE[name]
 
 
 def reason_name(reason: int) -> str:
     """PETSc's name for a KSP's converged reason."""
-    names = [name for name, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason]
-    return names[0] if names else str(reason)
+    for name, code in vars(PETSc.KSP.ConvergedReason).items():
+        if code == reason:
+            return name
+    return str(reason)
