@@ -12,52 +12,55 @@ from ..base.arrays import Array
 
 
 class Operation(NamedTuple):
-    """A function, and its derivative by each operand, given the operands and then its value."""
+    """One kind of step of a formula.
 
+    Attributes:
+        arity: The number of operands.
+        value: Takes the operands.
+        slopes: Takes the operands and then the value, and gives the derivative by each operand.
+            It is None for a condition, whose value is true or false.
+    """
+
+    arity: int
     value: Callable[..., Any]
-    slopes: Callable[..., tuple[Any, ...]] = lambda *_: ()
-
-    @property
-    def arity(self) -> int:
-        """The number of operands."""
-        return 3 if self.value is np.where else getattr(self.value, "nin", 2)
+    slopes: Callable[..., tuple[Any, ...]] | None = None
 
 
-# The names are part of the file format.
+# The names are part of the file format. Below, a and b are the operands, and y is the value.
 OPERATIONS = {
-    "sum": Operation(operator.add, lambda a, b, y: (1.0, 1.0)),
-    "product": Operation(operator.mul, lambda a, b, y: (b, a)),
-    "division": Operation(np.divide, lambda a, b, y: (1 / b, -y / b)),
+    "sum": Operation(2, operator.add, lambda a, b, y: (1.0, 1.0)),
+    "product": Operation(2, operator.mul, lambda a, b, y: (b, a)),
+    "division": Operation(2, np.divide, lambda a, b, y: (1 / b, -y / b)),
     "power": Operation(
-        np.float_power, lambda a, b, y: (b * a ** (b - 1), scipy.special.xlogy(y, a))
+        2, np.float_power, lambda a, b, y: (b * a ** (b - 1), scipy.special.xlogy(y, a))
     ),
-    "abs": Operation(np.abs, lambda a, y: (np.sign(a),)),
-    "sqrt": Operation(np.sqrt, lambda a, y: (0.5 / y,)),
-    "exp": Operation(np.exp, lambda a, y: (y,)),
-    "ln": Operation(np.log, lambda a, y: (1 / a,)),
-    "erf": Operation(scipy.special.erf, lambda a, y: (2 / np.sqrt(np.pi) * np.exp(-a * a),)),
-    "cos": Operation(np.cos, lambda a, y: (-np.sin(a),)),
-    "sin": Operation(np.sin, lambda a, y: (np.cos(a),)),
-    "tan": Operation(np.tan, lambda a, y: (1 + y * y,)),
-    "cosh": Operation(np.cosh, lambda a, y: (np.sinh(a),)),
-    "sinh": Operation(np.sinh, lambda a, y: (np.cosh(a),)),
-    "tanh": Operation(np.tanh, lambda a, y: (1 - y * y,)),
-    "acos": Operation(np.arccos, lambda a, y: (-1 / np.sin(y),)),
-    "asin": Operation(np.arcsin, lambda a, y: (1 / np.cos(y),)),
-    "atan": Operation(np.arctan, lambda a, y: (1 / (1 + a * a),)),
-    "atan2": Operation(np.arctan2, lambda a, b, y: (b / (a * a + b * b), -a / (a * a + b * b))),
-    "minvalue": Operation(np.minimum, lambda a, b, y: (a <= b, a > b)),
-    "maxvalue": Operation(np.maximum, lambda a, b, y: (a >= b, a < b)),
-    "conditional": Operation(np.where, lambda on, a, b, y: (0.0, on, np.logical_not(on))),
-    "lt": Operation(np.less),
-    "le": Operation(np.less_equal),
-    "gt": Operation(np.greater),
-    "ge": Operation(np.greater_equal),
-    "eq": Operation(np.equal),
-    "ne": Operation(np.not_equal),
-    "andcondition": Operation(np.logical_and),
-    "orcondition": Operation(np.logical_or),
-    "notcondition": Operation(np.logical_not),
+    "abs": Operation(1, np.abs, lambda a, y: (np.sign(a),)),
+    "sqrt": Operation(1, np.sqrt, lambda a, y: (0.5 / y,)),
+    "exp": Operation(1, np.exp, lambda a, y: (y,)),
+    "ln": Operation(1, np.log, lambda a, y: (1 / a,)),
+    "erf": Operation(1, scipy.special.erf, lambda a, y: (2 / np.sqrt(np.pi) * np.exp(-a * a),)),
+    "cos": Operation(1, np.cos, lambda a, y: (-np.sin(a),)),
+    "sin": Operation(1, np.sin, lambda a, y: (np.cos(a),)),
+    "tan": Operation(1, np.tan, lambda a, y: (1 + y * y,)),
+    "cosh": Operation(1, np.cosh, lambda a, y: (np.sinh(a),)),
+    "sinh": Operation(1, np.sinh, lambda a, y: (np.cosh(a),)),
+    "tanh": Operation(1, np.tanh, lambda a, y: (1 - y * y,)),
+    "acos": Operation(1, np.arccos, lambda a, y: (-1 / np.sin(y),)),
+    "asin": Operation(1, np.arcsin, lambda a, y: (1 / np.cos(y),)),
+    "atan": Operation(1, np.arctan, lambda a, y: (1 / (1 + a * a),)),
+    "atan2": Operation(2, np.arctan2, lambda a, b, y: (b / (a * a + b * b), -a / (a * a + b * b))),
+    "minvalue": Operation(2, np.minimum, lambda a, b, y: (a <= b, a > b)),
+    "maxvalue": Operation(2, np.maximum, lambda a, b, y: (a >= b, a < b)),
+    "conditional": Operation(3, np.where, lambda on, a, b, y: (0.0, on, np.logical_not(on))),
+    "lt": Operation(2, np.less),
+    "le": Operation(2, np.less_equal),
+    "gt": Operation(2, np.greater),
+    "ge": Operation(2, np.greater_equal),
+    "eq": Operation(2, np.equal),
+    "ne": Operation(2, np.not_equal),
+    "andcondition": Operation(2, np.logical_and),
+    "orcondition": Operation(2, np.logical_or),
+    "notcondition": Operation(1, np.logical_not),
 }
 
 
@@ -79,31 +82,42 @@ class Formula:
     operands: tuple[tuple[int, ...], ...]
 
     def __post_init__(self) -> None:
-        if unknown := set(self.operations) - set(OPERATIONS):
+        unknown = set(self.operations) - set(OPERATIONS)
+        if unknown:
             raise ValueError(f"a formula has the unknown operation {unknown.pop()!r}")
 
     def __call__(self, *arguments: Array) -> Array:
-        """Its values, for arguments of one shape."""
-        with np.errstate(all="ignore"):  # as in the branch that a condition does not take
-            return np.asarray(self._entries(arguments)[-1], float)
-
-    def slopes(self, *arguments: Array) -> Array:
-        """Its derivative by each argument, as rows, by the chain rule from the last step back."""
+        """The formula's values, for arguments of one shape."""
+        # The branch that a condition does not take may divide by zero.
         with np.errstate(all="ignore"):
             entries = self._entries(arguments)
+        return np.asarray(entries[-1], float)
+
+    def slopes(self, *arguments: Array) -> Array:
+        """The formula's derivative by each argument, as rows, by reverse-mode differentiation."""
+        first_result = len(arguments) + len(self.numbers)
+        with np.errstate(all="ignore"):
+            entries = self._entries(arguments)
+            # The derivative of the last entry by each entry.
             by_entry = np.zeros((len(entries), *arguments[0].shape))
             by_entry[-1] = 1
-            steps = enumerate(zip(self.operations, self.operands, strict=True))
-            for step, (name, operands) in reversed(list(steps)):
-                result = len(arguments) + len(self.numbers) + step
-                outer = by_entry[result]
-                inner = OPERATIONS[name].slopes(*(entries[i] for i in operands), entries[result])
-                for i, slope in zip(operands, inner, strict=False):
-                    by_entry[i] += np.where(outer != 0, outer * slope, 0.0)
+            for step in reversed(range(len(self.operations))):
+                operation = OPERATIONS[self.operations[step]]
+                if operation.slopes is None:
+                    continue
+                operands = self.operands[step]
+                result = first_result + step
+                slopes = operation.slopes(*[entries[i] for i in operands], entries[result])
+                by_result = by_entry[result]
+                for operand, slope in zip(operands, slopes, strict=True):
+                    # A branch that is not taken adds nothing, even if its slope is NaN.
+                    by_entry[operand] += np.where(by_result != 0, by_result * slope, 0.0)
         return by_entry[: len(arguments)]
 
     def _entries(self, arguments: tuple[Array, ...]) -> list[Any]:
+        """The arguments, the numbers, and the result of every step."""
         entries = [*arguments, *self.numbers]
         for name, operands in zip(self.operations, self.operands, strict=True):
-            entries.append(OPERATIONS[name].value(*[entries[i] for i in operands]))
+            inputs = [entries[i] for i in operands]
+            entries.append(OPERATIONS[name].value(*inputs))
         return entries

@@ -5,74 +5,115 @@ window. Coefficients are cheap, so they are surveyed at thousands of points, and
 are sorted into classes. A point of a class that is rare among ordinary samples is a landmark.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..base.arrays import Array, grouped
 from .coefficients import Coefficients
 from .parameters import Box
 
-_ORDINARY, _SURVEYED = 512, 8192  # points
-_RARE = 0.02  # share of the ordinary samples below which a class is rare
-_LEVELS = 6  # equal classes between a coefficient's least and largest values
-_DECADES = 14  # below its largest value, the most that are told apart
-_FOR_EACH_CLASS = 4  # landmarks
-_SAMPLED = 8  # terms of one family beyond which they are modes of a sampled vector
+# The number of points that are drawn as training draws them, to tell what is rare.
+_ORDINARY_POINTS = 512
+# The number of points that are drawn to find the rare values.
+_SURVEYED_POINTS = 8192
+# A class is rare if it holds less than this share of the ordinary points.
+_RARE_SHARE = 0.02
+# The number of equal classes between a coefficient's least and largest values.
+_LEVELS = 6
+# The number of decades below a coefficient's largest value that are told apart. Round-off follows.
+_DECADES = 14
+# The number of landmarks that a rare class gets.
+_LANDMARKS_OF_A_CLASS = 4
+# A family of more terms holds the modes of a sampled vector, which mean nothing one by one.
+_LARGEST_FAMILY = 8
 
 
 def landmarks(
     box: Box, coefficients: Coefficients, sizes: Array | None = None, negligible: float = 0.0
 ) -> Array:
-    """Rows of values, with NaN for the parameters that do not matter to that landmark.
+    """The landmarks of some terms, as rows of values, with NaN for a parameter that is free.
 
     Args:
         box: The parameters.
-        coefficients: Of a load's or of an operator's terms.
-        sizes: For an operator, that of each term's matrix.
+        coefficients: The coefficients of a load's or of an operator's terms.
+        sizes: For an operator, the size of each term's matrix.
         negligible: The share of another term below which one has no effect. An operator's classes
             are also the decades above that.
     """
-    found = [np.zeros((0, len(box.names)))]
+    rows = [np.zeros((0, len(box.names)))]
     if not len(coefficients.used):
-        return found[0]
+        return np.vstack(rows)
+
     rng = np.random.default_rng(12)
-    points = np.vstack([box.trials(rng, _ORDINARY), _survey(box, coefficients, rng)])
-    values, families = coefficients(points), coefficients.families
-    floors = None if sizes is None else _floors(values[:_ORDINARY], sizes, negligible)
-    for term in np.flatnonzero(np.bincount(families)[families] <= _SAMPLED):
-        own, reads = values[:, term], coefficients.dependence[term]
-        if not np.ptp(own) > 0:
-            continue
-        labels = [np.minimum(_LEVELS * (own - own.min()) / np.ptp(own), _LEVELS - 1)]
-        if floors is not None and np.isfinite(floors[term]):
-            floor = max(floors[term], np.abs(own).max() / 10.0**_DECADES)
-            labels.append(np.sign(own) * np.log10(np.maximum(np.abs(own) / floor, 1.0)))
-        for label in labels:
-            for _, members in grouped(label.astype(np.int64) + _DECADES):
-                if (members < _ORDINARY).sum() < _RARE * _ORDINARY:
-                    chosen = rng.choice(members, _FOR_EACH_CLASS)
-                    found.append(np.where(reads, points[chosen], np.nan))
-    return np.vstack(found)
+    ordinary_points = box.trials(rng, _ORDINARY_POINTS)
+    points = np.vstack([ordinary_points, _survey(box, coefficients, rng)])
+    values = coefficients(points)
+    if sizes is None:
+        floors = np.full(len(coefficients), np.inf)
+    else:
+        floors = _floors(values[:_ORDINARY_POINTS], sizes, negligible)
+
+    families = coefficients.families
+    family_sizes = np.bincount(families)[families]
+    for term in np.flatnonzero(family_sizes <= _LARGEST_FAMILY):
+        matters = coefficients.dependence[term]
+        for members in _classes(values[:, term], floors[term]):
+            ordinary_count = np.count_nonzero(members < _ORDINARY_POINTS)
+            if ordinary_count < _RARE_SHARE * _ORDINARY_POINTS:
+                chosen = rng.choice(members, _LANDMARKS_OF_A_CLASS)
+                rows.append(np.where(matters, points[chosen], np.nan))
+    return np.vstack(rows)
 
 
-def _floors(ordinary: Array, sizes: Array, negligible: float) -> Array:
+def _classes(values: Array, floor: float) -> Iterator[Array]:
+    """The positions of each class of one coefficient's values. A constant has no classes.
+
+    The values are sorted into equal levels. If ``floor`` is finite, they are sorted a second time,
+    by their sign and their decade above it.
+    """
+    spread = np.ptp(values)
+    if not spread > 0:
+        return
+    levels = np.minimum(_LEVELS * (values - values.min()) / spread, _LEVELS - 1)
+    for _, members in grouped(levels.astype(np.int64)):
+        yield members
+
+    if not np.isfinite(floor):
+        return
+    magnitudes = np.abs(values)
+    floor = max(floor, magnitudes.max() / 10.0**_DECADES)
+    decades = np.sign(values) * np.log10(np.maximum(magnitudes / floor, 1.0))
+    for _, members in grouped(decades.astype(np.int64)):
+        yield members
+
+
+def _floors(ordinary_values: Array, sizes: Array, negligible: float) -> Array:
     """For each term, the coefficient below which it is lost beside the weakest of the others."""
-    typical = np.median(np.abs(ordinary), axis=0) * sizes
-    typical = np.append(np.where(typical > 0, typical, np.inf), np.inf)
-    weakest, next_weakest = np.sort(typical)[:2]
-    others = np.where(typical[:-1] == weakest, next_weakest, weakest)
+    strengths = np.median(np.abs(ordinary_values), axis=0) * sizes
+    # A term that is mostly off hides no other. A single term has no other to be lost beside.
+    strengths = np.where(strengths > 0, strengths, np.inf)
+    weakest, second_weakest = np.sort(np.append(strengths, np.inf))[:2]
+    weakest_other = np.where(strengths == weakest, second_weakest, weakest)
     with np.errstate(divide="ignore"):
-        return negligible * others / sizes
+        return negligible * weakest_other / sizes
 
 
 def _survey(box: Box, coefficients: Coefficients, rng: np.random.Generator) -> Array:
     """Uniform points, points that approach zero by decades, and a point in each series' pieces."""
-    points = rng.uniform(box.low, box.high, (_SURVEYED, len(box.names)))
-    some = points[: _SURVEYED // 4]
-    shrunk = some / 10.0 ** rng.uniform(0, _DECADES, some.shape)
-    some[:] = np.where(rng.random(some.shape) < 0.5, shrunk, some)
-    found = [points]
+    points = rng.uniform(box.low, box.high, (_SURVEYED_POINTS, len(box.names)))
+
+    # In a quarter of the points, every other value shrinks by a random number of decades.
+    quarter = points[: _SURVEYED_POINTS // 4]
+    shrunk = quarter / 10.0 ** rng.uniform(0, _DECADES, quarter.shape)
+    shrinks = rng.random(quarter.shape) < 0.5
+    quarter[shrinks] = shrunk[shrinks]
+
+    # The pieces of a series crowd where its function does something sudden.
+    surveyed = [points]
     for series, k in zip(coefficients.series, coefficients.arguments, strict=True):
         middles = (series.breaks[1:] + series.breaks[:-1]) / 2
-        found.append(points[rng.integers(_SURVEYED, size=len(middles))])
-        found[-1][:, k] = np.exp(middles) if series.log else middles
-    return np.clip(np.vstack(found), box.low, box.high)
+        in_pieces = points[rng.integers(_SURVEYED_POINTS, size=len(middles))]
+        in_pieces[:, k] = np.exp(middles) if series.log else middles
+        surveyed.append(in_pieces)
+    return np.clip(np.vstack(surveyed), box.low, box.high)

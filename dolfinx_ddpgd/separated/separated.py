@@ -10,7 +10,15 @@ import scipy.sparse
 from ..base.arrays import Array, Sparse, sparse_row
 from ..base.parallel import Comm, summed
 from ..base.petsc import MPI
-from .coefficients import Coefficients, Product
+from .coefficients import Coefficients
+from .factors import Product
+
+# The number of entries, 16 MB, that are evaluated at once for many points.
+_BATCH_ENTRIES = 2_000_000
+# Below this share of all entries, cutting them out by columns beats a pass over the rows.
+_FEW_ENTRIES = 0.25
+# For up to so many terms, a dense copy of the vectors is not worth its memory.
+_FEW_TERMS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +27,7 @@ class Separated:
 
     Attributes:
         coefficients: The Q functions theta.
-        vectors: ``(Q, size)``.
+        vectors: The fixed vector of each term, ``(Q, size)``.
     """
 
     coefficients: Coefficients
@@ -27,17 +35,20 @@ class Separated:
 
     @classmethod
     def term(cls, arity: int, vector: Array, product: Product = ()) -> "Separated":
-        """One vector times one product of factors."""
+        """One vector times one product of factors. A vector of zeros gives no term."""
         coefficients = Coefficients.of(arity, [product], np.ones((1, 1)))
         return cls(coefficients, sparse_row(vector)).pruned()
 
     @classmethod
     def sum(cls, arity: int, size: int, many: Sequence["Separated"]) -> "Separated":
         """All terms of ``many``, which may be empty."""
-        vectors = scipy.sparse.vstack([Sparse((0, size)), *(s.vectors for s in many)], "csr")
-        return cls(Coefficients.stacked(arity, [s.coefficients for s in many]), vectors)
+        blocks = [Sparse((0, size))] + [summand.vectors for summand in many]
+        vectors = scipy.sparse.vstack(blocks, "csr")
+        coefficients = Coefficients.stacked(arity, [summand.coefficients for summand in many])
+        return cls(coefficients, vectors)
 
     def __len__(self) -> int:
+        """The number Q of terms."""
         return len(self.coefficients)
 
     def __call__(self, values: Array) -> Array:
@@ -46,62 +57,82 @@ class Separated:
 
     def one_by_one(self, values: Array) -> Iterator[Array]:
         """The vector at each of many points, without holding them all."""
-        size = self.vectors.shape[1]
-        for some in np.array_split(values, min(1 + len(values) * size // 2_000_000, len(values))):
-            yield from self(some)
+        entry_count = len(values) * self.vectors.shape[1]
+        batch_count = min(1 + entry_count // _BATCH_ENTRIES, len(values))
+        for batch in np.array_split(values, batch_count):
+            yield from self(batch)
 
     def times(self, factor: Coefficients) -> "Separated":
-        """This times a single scalar function."""
+        """This vector times a single scalar function."""
         return Separated(factor.times(self.coefficients), self.vectors)
 
     def entries(
         self, kept: Array, families: bool = False, comm: Comm = MPI.COMM_SELF
     ) -> "Separated":
-        """Only these entries, and only the terms, or families of terms, that reach them."""
-        few = 4 * len(kept) < self.vectors.shape[1]
-        vectors = self.by_entry[:, kept].tocsr() if few else self.vectors[:, kept]
+        """The shorter vector of these entries, without the terms that are zero there. Collective.
+
+        Args:
+            kept: The entries.
+            families: Whether a term stays as long as any term of its family is not zero.
+            comm: The ranks, if each has some of the entries. All keep the same terms.
+        """
+        if len(kept) < _FEW_ENTRIES * self.vectors.shape[1]:
+            vectors = self.by_entry[:, kept].tocsr()
+        else:
+            vectors = self.vectors[:, kept]
         return Separated(self.coefficients, vectors).pruned(families, comm)
 
     def columns(self, kept: Array) -> Array | Sparse:
-        """These entries of every term, in the form that multiplies fastest."""
+        """Some entries of every term, in the form that multiplies fastest."""
         if isinstance(self.fastest, np.ndarray):
             return self.fastest[:, kept]
         return self.by_entry[:, kept].tocsr()
 
     def pruned(self, families: bool = False, comm: Comm = MPI.COMM_SELF) -> "Separated":
-        """Without the terms that are zero; with ``families``, only if their whole family is.
+        """This vector without the terms that are zero. Collective.
 
-        With ``comm``, each rank has some of the entries, and all keep the same terms.
+        Args:
+            families: Whether a term stays as long as any term of its family is not zero.
+            comm: The ranks, if each has some of the entries. All keep the same terms.
         """
         vectors = self.vectors
-        if not vectors.data.all():
+        stores_zeros = not vectors.data.all()
+        if stores_zeros:
             vectors = vectors.copy()
             vectors.eliminate_zeros()
-        kept = np.flatnonzero(summed(comm, np.diff(vectors.indptr)))
+
+        nonzero_counts = summed(comm, np.diff(vectors.indptr))
+        kept = np.flatnonzero(nonzero_counts)
         if families and len(kept):
-            labels = self.coefficients.families
-            kept = np.flatnonzero(np.isin(labels, labels[kept]))
-        vectors = vectors if len(kept) == len(self) else vectors[kept]
+            family_of = self.coefficients.families
+            kept = np.flatnonzero(np.isin(family_of, family_of[kept]))
+        if len(kept) < len(self):
+            vectors = vectors[kept]
         return Separated(self.coefficients.terms(kept), vectors)
 
     def terms(self, kept: Array) -> "Separated":
-        """Only these terms."""
+        """The sum of only these terms."""
         return Separated(self.coefficients.terms(kept), self.vectors[kept])
 
     def with_arity(self, arity: int) -> "Separated":
-        """See ``Coefficients.with_arity``."""
+        """This vector with more parameters at the end, or fewer.
+
+        A factor that reads a lost parameter becomes 1.
+        """
         return Separated(self.coefficients.with_arity(arity), self.vectors)
 
     def taking(self, parameters: Array) -> "Separated":
-        """As a function of these parameters only."""
+        """This vector as a function of only these parameters, which must include all in use."""
         return Separated(self.coefficients.taking(parameters), self.vectors)
 
     @cached_property
     def fastest(self) -> Array | Sparse:
         """The vectors in the form that multiplies fastest: dense if they are many and full."""
-        terms, size = self.vectors.shape
-        full = terms > 8 and 2 * self.vectors.nnz > terms * size
-        return self.vectors.toarray() if full else self.vectors
+        term_count, size = self.vectors.shape
+        is_half_full = 2 * self.vectors.nnz > term_count * size
+        if term_count > _FEW_TERMS and is_half_full:
+            return self.vectors.toarray()
+        return self.vectors
 
     @cached_property
     def by_entry(self) -> scipy.sparse.csc_matrix:
