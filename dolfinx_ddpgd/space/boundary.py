@@ -8,9 +8,18 @@ import numpy as np
 from ..base.arrays import Array, distinct_rows
 from .grid import Grid
 
+# Two meshes of one curved wall differ a little, so a test steps this share of a cell past a wall.
+_STEP = 0.3
+
 
 class Walls(NamedTuple):
-    """Facets of a boundary: the middle of each, its unit normal outwards, and its size."""
+    """Facets of a boundary.
+
+    Attributes:
+        middles: The middle of each facet, ``(n, gdim)``.
+        normals: The unit normal of each facet, which points outwards.
+        sizes: The diagonal of each facet's bounding box.
+    """
 
     middles: Array
     normals: Array
@@ -19,19 +28,26 @@ class Walls(NamedTuple):
 
 def walls(grid: Grid, interface: Array) -> Walls:
     """The facets of a grid's boundary, less those whose nodes are all among ``interface``."""
-    points = grid.element.points
-    upper = points.sum(axis=1, keepdims=True) if grid.element.simplex else points
-    sides = np.array([np.flatnonzero(on) for on in np.abs(np.c_[points, upper - 1]).T < 1e-9])
-    facets = grid.cell_nodes[:, sides].reshape(-1, sides.shape[1])
-    kind = distinct_rows(np.sort(facets, axis=1))[1]
-    outer = np.flatnonzero((np.bincount(kind)[kind] == 1) & ~np.isin(facets, interface).all(axis=1))
-    nodes = grid.nodes[facets[outer]]
-    middles = nodes.mean(axis=1)
-    normals = middles - grid.nodes[grid.cell_nodes[outer // len(sides)]].mean(axis=1)
-    along = np.linalg.svd(nodes - middles[:, None])[2][:, : grid.element.dim - 1]
-    normals -= np.einsum("ntd,nte,ne->nd", along, along, normals)
+    facets_of_cell, nodes_of_facet = grid.element.facets.shape
+    facets = grid.cell_nodes[:, grid.element.facets].reshape(-1, nodes_of_facet)
+    # An inner facet is listed twice, once by each of its cells.
+    _, kind = distinct_rows(np.sort(facets, axis=1))
+    on_boundary = np.bincount(kind)[kind] == 1
+    on_interface = np.isin(facets, interface).all(axis=1)
+    chosen = np.flatnonzero(on_boundary & ~on_interface)
+
+    points = grid.nodes[facets[chosen]]
+    middles = points.mean(axis=1)
+    sizes = np.linalg.norm(np.ptp(points, axis=1), axis=1)
+
+    # The normal is the way from the cell's middle to the facet's, less its part along the facet.
+    cells = chosen // facets_of_cell
+    outwards = middles - grid.nodes[grid.cell_nodes[cells]].mean(axis=1)
+    _, _, principal_axes = np.linalg.svd(points - middles[:, None])
+    tangents = principal_axes[:, : grid.element.dim - 1]
+    normals = outwards - np.einsum("ntd,nte,ne->nd", tangents, tangents, outwards)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    return Walls(middles, normals, np.linalg.norm(np.ptp(nodes, axis=1), axis=1))
+    return Walls(middles, normals, sizes)
 
 
 def buried(
@@ -39,22 +55,40 @@ def buried(
 ) -> Array:
     """The middles of those walls of ``grid`` that have ``other`` on both of their sides.
 
-    Two meshes of one curved wall differ a little, so the test steps a part of a cell past it.
+    Args:
+        wall: Walls of ``grid``.
+        grid: The grid that they bound.
+        other: The grid that may cover them.
+        into_other: Takes points from the coordinates of ``grid`` to those of ``other``.
+        noise: The round-off in the points that it gives.
     """
-    points = into_other(wall.middles)
-    near = np.flatnonzero(((points >= other.bounds[0]) & (points <= other.bounds[1])).all(axis=1))
+    middles_in_other = into_other(wall.middles)
+    low, high = other.bounds
+    in_bounds = ((middles_in_other >= low) & (middles_in_other <= high)).all(axis=1)
+    near = np.flatnonzero(in_bounds)
     if not len(near):
-        return points[near]
-    found, cells, *_ = other.find_cells(points[near], noise)
-    middles, normals = wall.middles[near[found]], wall.normals[near[found]]
-    corners = other.vertices[other.cell_vertices[cells]]
-    across = into_other(middles + normals) - points[near[found]]
-    heights = np.ptp(corners @ across[:, :, None], axis=1)
-    steps = 0.3 * np.maximum(heights, wall.sizes[near[found], None]) * normals
-    both = np.ones(len(middles), bool)
-    for side in (steps, -steps):
-        if both.any():
-            both[both] = other.locate(into_other((middles + side)[both]), noise)[1] == 0
-    if both.any():  # a slit that both have is no wall inside the other
-        both[both] = grid.locate((middles + steps)[both], noise)[1] > 0
-    return middles[both]
+        return middles_in_other[near]
+
+    hits = other.find_cells(middles_in_other[near], noise)
+    covered = near[hits.points]
+    middles = wall.middles[covered]
+    normals = wall.normals[covered]
+
+    # The step is set by the coarser mesh: the wall's size, or the other's cell across the wall.
+    normals_in_other = into_other(middles + normals) - middles_in_other[covered]
+    corners = other.vertices[other.cell_vertices[hits.cells]]
+    cell_heights = np.ptp(corners @ normals_in_other[:, :, None], axis=1)
+    steps = _STEP * np.maximum(cell_heights, wall.sizes[covered, None]) * normals
+    in_front = middles + steps
+    behind = middles - steps
+
+    candidates = np.arange(len(middles))
+    for side in (in_front, behind):
+        if len(candidates):
+            _, distances = other.locate(into_other(side[candidates]), noise)
+            candidates = candidates[distances == 0]
+    if len(candidates):
+        # A slit that both grids have is no wall inside the other: `grid` goes on in front of it.
+        _, distances = grid.locate(in_front[candidates], noise)
+        candidates = candidates[distances > 0]
+    return middles[candidates]

@@ -1,11 +1,33 @@
 """Axis-aligned boxes: which of them meet, and cutting a set of points into them."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ..base.arrays import Array, grouped, join
+
+
+class _SizeClass(NamedTuple):
+    """Boxes whose sizes differ by less than a factor of 2.
+
+    Attributes:
+        members: The numbers of the boxes.
+        centres: A k-d tree of their centres.
+        radius: Half the longest side of any of them.
+    """
+
+    members: Array
+    centres: cKDTree
+    radius: float
+
+    def close_pairs(self, other: "_SizeClass") -> tuple[Array, Array]:
+        """The pairs (box of this class, box of ``other``) that are close enough to meet."""
+        reach = (self.radius + other.radius) * (1 + 1e-12)  # boxes that only touch meet too
+        pairs = self.centres.sparse_distance_matrix(
+            other.centres, reach, p=np.inf, output_type="ndarray"
+        )
+        return self.members[pairs["i"]], other.members[pairs["j"]]
 
 
 class Boxes:
@@ -15,27 +37,28 @@ class Boxes:
     """
 
     def __init__(self, low: Array, high: Array) -> None:
-        self.low, self.high = low, high
-        self._classes = list(self._by_size())
-
-    def _by_size(self) -> Iterator[tuple[Array, cKDTree, float]]:
-        radii = (self.high - self.low).max(axis=1) / 2
-        for _, members in grouped(np.frexp(radii)[1]):
-            centres = (self.low[members] + self.high[members]) / 2
-            yield members, cKDTree(centres, balanced_tree=False), float(radii[members].max())
+        self.low = low
+        self.high = high
+        radii = (high - low).max(axis=1) / 2
+        _, binary_exponents = np.frexp(radii)
+        self._classes = []
+        for _, members in grouped(binary_exponents):
+            centres = cKDTree((low[members] + high[members]) / 2, balanced_tree=False)
+            self._classes.append(_SizeClass(members, centres, float(radii[members].max())))
 
     def meeting(self, other: "Boxes") -> tuple[Array, Array]:
         """The pairs (box of ``other``, box of these) that intersect, sorted."""
-        theirs, mine = [], []
-        for members, tree, radius in self._classes:
-            for others, other_tree, other_radius in other._classes:
-                reach = (radius + other_radius) * (1 + 1e-12)
-                pairs = other_tree.sparse_distance_matrix(tree, reach, np.inf, "ndarray")
-                i, j = others[pairs["i"]], members[pairs["j"]]
-                meet = ((other.low[i] <= self.high[j]) & (self.low[j] <= other.high[i])).all(axis=1)
-                theirs.append(i[meet])
-                mine.append(j[meet])
-        i, j = join(theirs), join(mine)
+        firsts = []
+        seconds = []
+        for size_class in self._classes:
+            for other_class in other._classes:
+                i, j = other_class.close_pairs(size_class)
+                overlap_on_axis = (other.low[i] <= self.high[j]) & (self.low[j] <= other.high[i])
+                meet = overlap_on_axis.all(axis=1)
+                firsts.append(i[meet])
+                seconds.append(j[meet])
+        i = join(firsts)
+        j = join(seconds)
         order = np.lexsort((j, i))
         return i[order], j[order]
 
@@ -45,14 +68,24 @@ class Boxes:
 
 
 def bisected(points: Array, costs: Array, count: int) -> Array:
-    """A label for each point, by recursive coordinate bisection: compact pieces of equal cost."""
+    """A label below ``count`` for each point, by recursive coordinate bisection.
+
+    The points of one label are a compact piece, and all pieces have about the same cost.
+    """
     labels = np.zeros(len(points), np.int64)
     if count == 1 or not len(points):
         return labels
-    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
-    half = count // 2
-    in_first = np.cumsum(costs[order]) - costs[order] / 2 <= costs.sum() * half / count
-    first, second = order[in_first], order[~in_first]
-    labels[first] = bisected(points[first], costs[first], half)
-    labels[second] = half + bisected(points[second], costs[second], count - half)
+    longest_axis = np.ptp(points, axis=0).argmax()
+    order = np.argsort(points[:, longest_axis], kind="stable")
+
+    # A point goes to the side of the cut on which the middle of its cost falls.
+    first_count = count // 2
+    first_cost = costs.sum() * first_count / count
+    cost_to_middle = np.cumsum(costs[order]) - costs[order] / 2
+    in_first = cost_to_middle <= first_cost
+    first = order[in_first]
+    second = order[~in_first]
+
+    labels[first] = bisected(points[first], costs[first], first_count)
+    labels[second] = first_count + bisected(points[second], costs[second], count - first_count)
     return labels

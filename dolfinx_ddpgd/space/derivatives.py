@@ -14,34 +14,54 @@ def derivative_count(dim: int, order: int) -> int:
 def basis_derivatives(
     grid: Grid, vertices: Array, cells: Array, reference: Array, order: int
 ) -> Array:
-    """Shape ``(cells, points, derivatives, functions)``: the value, the gradient, the Hessian.
+    """The value, the gradient and the Hessian of each basis function, at points in cells.
 
     Args:
         grid: The mesh.
         vertices: Where its vertices lie.
         cells: Some of its cells.
         reference: The points, ``(cells, points, tdim)``; or ``(1, points, tdim)`` for all cells.
-        order: 0, 1 or 2.
+        order: The highest derivative: 0, 1 or 2.
+
+    Returns:
+        Shape ``(cells, points, derivative_count(gdim, order), functions)``.
     """
-    flat, shape = reference.reshape(-1, reference.shape[2]), (len(cells), reference.shape[1])
+    _, point_count, tdim = reference.shape
+    function_count = len(grid.element.points)
+    points = reference.reshape(-1, tdim)
 
     def by_cell(table: Array) -> Array:
-        return table.reshape(*reference.shape[:2], *table.shape[1:])
+        """Split the first axis of a table at ``points`` into cells and their points."""
+        return table.reshape(len(reference), point_count, *table.shape[1:])
 
-    values = by_cell(grid.element.values(flat))[:, :, None]
-    rows = [np.broadcast_to(values, (*shape, *values.shape[2:]))]
-    if order > 0:
-        corners = vertices[grid.cell_vertices[cells]]
-        corners = (corners - corners[:, :1])[:, None]
-        jacobian = by_cell(grid.shape_element.slopes(flat)) @ corners  # (tdim, gdim) at each point
-        if grid.element.dim == grid.dim:
-            inverse = np.linalg.inv(jacobian)
-        else:  # a surface or a line in space
-            inverse = np.linalg.solve(jacobian @ jacobian.swapaxes(2, 3), jacobian).swapaxes(2, 3)
-        rows.append(inverse @ by_cell(grid.element.slopes(flat)))
-    if order > 1:
-        bending = by_cell(grid.shape_element.curvatures(flat)) @ corners[:, :, None]
-        straight = by_cell(grid.element.curvatures(flat)) - bending @ rows[1][:, :, None]
-        hessian = np.einsum("cpis,cpjt,cpstf->cpijf", inverse, inverse, straight)
-        rows.append(hessian.reshape(*shape, grid.dim**2, values.shape[3]))
-    return np.concatenate(rows, axis=2)
+    values = by_cell(grid.element.values(points))[:, :, None]
+    values = np.broadcast_to(values, (len(cells), point_count, 1, function_count))
+    if order == 0:
+        return values.copy()
+
+    # Corners are taken from the cell's first one, so that a far cell loses no digits.
+    corners = vertices[grid.cell_vertices[cells]]
+    corners = (corners - corners[:, :1])[:, None]
+    jacobians = by_cell(grid.shape_element.slopes(points)) @ corners
+    inverses = _pseudo_inverses(jacobians)
+    gradients = inverses @ by_cell(grid.element.slopes(points))
+    if order == 1:
+        return np.concatenate([values, gradients], axis=2)
+
+    # With reference coordinates s and t, the chain rule gives
+    #     d2u/ds dt = (dx/ds) . Hessian . (dx/dt) + (d2x/ds dt) . gradient.
+    bending = by_cell(grid.shape_element.curvatures(points)) @ corners[:, :, None]
+    unbent = by_cell(grid.element.curvatures(points)) - bending @ gradients[:, :, None]
+    hessians = np.einsum("cpis,cpjt,cpstf->cpijf", inverses, inverses, unbent)
+    hessians = hessians.reshape(len(cells), point_count, grid.dim**2, function_count)
+    return np.concatenate([values, gradients, hessians], axis=2)
+
+
+def _pseudo_inverses(jacobians: Array) -> Array:
+    """The ``(..., gdim, tdim)`` pseudo-inverses of ``(..., tdim, gdim)`` Jacobians."""
+    tdim, gdim = jacobians.shape[-2:]
+    if tdim == gdim:
+        return np.linalg.inv(jacobians)
+    # The cells form a surface or a line in space.
+    metrics = jacobians @ jacobians.swapaxes(-1, -2)
+    return np.linalg.solve(metrics, jacobians).swapaxes(-1, -2)

@@ -14,8 +14,41 @@ from .boxes import Boxes
 from .dof_layout import DofLayout
 from .element import Element
 
-ROUND_OFF = 1e-8  # of a cell: a point that is so little outside counts as inside
+# A point that lies outside a cell by only this share of the cell counts as inside.
+_INSIDE = 1e-8
+# Points that lie apart by only this share of the mesh's extent are at the same place.
+_SAME_PLACE = 1e-12
+# The number of points that are searched for at once, which bounds the memory of their candidates.
 _BATCH = 20_000
+# Newton's method settles in a few steps inside a cell. Outside, it may never settle.
+_MOST_NEWTON_STEPS = 20
+# A straight cell's box grows by this share, since a neighbour's node may lie just outside.
+_STRAIGHT_PADDING = 0.06
+# A curved cell's box grows by this share, since the cell bulges beyond its points.
+_CURVED_PADDING = 0.25
+
+
+class Bounds(NamedTuple):
+    """The corners of an axis-aligned box."""
+
+    low: Array
+    high: Array
+
+
+class CellHits(NamedTuple):
+    """The points for which a cell was found.
+
+    Attributes:
+        points: The positions of these points among all that were searched for.
+        cells: The cell of each point.
+        reference: The reference coordinates of each point in its cell.
+        distances: How far each point lies outside its cell, in cells; 0 inside.
+    """
+
+    points: Array
+    cells: Array
+    reference: Array
+    distances: Array
 
 
 class Tiling(NamedTuple):
@@ -23,7 +56,7 @@ class Tiling(NamedTuple):
 
     Attributes:
         nodes: The node whose value each point shows.
-        to_points: The matrix that takes the grid's vertices to those points.
+        to_points: The matrix that takes the grid's vertices to the points.
         cells: The points of each piece of each cell, ``(cells, pieces, corners)``.
         cell_points: The point at each node of each cell.
     """
@@ -40,11 +73,11 @@ class Grid:
 
     Attributes:
         vertices: The geometry's points, ``(n, gdim)``.
-        cell_vertices: Those of each cell.
-        shape_element: Maps the reference cell onto them.
+        cell_vertices: The vertices of each cell.
+        shape_element: The element that maps the reference cell onto a cell's vertices.
         cell_nodes: The field's nodes in each cell.
         element: The field's element.
-        components: The field's values at a node.
+        components: The number of the field's values at a node.
         motion: The flattened vertices as a function of the parameters, if they are one.
     """
 
@@ -59,13 +92,28 @@ class Grid:
     @classmethod
     def cloud(cls, points: Array, components: int) -> "Grid":
         """Nodes without cells: the field is known at them and nowhere else."""
-        element, none = Element(True, 1, np.array([[0.0], [1.0]])), np.zeros((0, 2), np.int64)
-        return cls(points, none, element, none, element, components, None)
+        segment = Element.equispaced(simplex=True, degree=1, dim=1)
+        no_cells = np.zeros((0, 2), np.int64)
+        return cls(
+            vertices=points,
+            cell_vertices=no_cells,
+            shape_element=segment,
+            cell_nodes=no_cells,
+            element=segment,
+            components=components,
+            motion=None,
+        )
 
     @property
     def dim(self) -> int:
         """The number of coordinates."""
         return self.vertices.shape[1]
+
+    @property
+    def _is_cloud(self) -> bool:
+        return len(self.cell_nodes) == 0
+
+    # The nodes and their dofs.
 
     @cached_property
     def dof_layout(self) -> DofLayout:
@@ -84,29 +132,44 @@ class Grid:
     @cached_property
     def nodes(self) -> Array:
         """The coordinates of the field's nodes."""
-        return self.to_nodes @ self.vertices if len(self.cell_nodes) else self.vertices
+        if self._is_cloud:
+            return self.vertices
+        return self.to_nodes @ self.vertices
 
     @cached_property
     def to_nodes(self) -> Sparse:
         """The matrix that takes vertices to nodes."""
-        _, first = np.unique(self.cell_nodes, return_index=True)
-        cell, local = np.divmod(first, self.cell_nodes.shape[1])
+        _, first_mentions = np.unique(self.cell_nodes, return_index=True)
+        cells, local_nodes = np.divmod(first_mentions, self.cell_nodes.shape[1])
+        # A node at a vertex must lie exactly there, so weights of about 0 and 1 are rounded.
         weights = self.shape_element.values(self.element.points)
-        weights = np.where(np.abs(weights - weights.round()) < 1e-12, weights.round(), weights)
-        return _interpolation(weights[local], self.cell_vertices[cell], len(self.vertices))
+        is_whole = np.abs(weights - weights.round()) < 1e-12
+        weights = np.where(is_whole, weights.round(), weights)
+        return self._from_vertices(cells, weights[local_nodes])
+
+    def _from_vertices(self, cells: Array, weights: Array) -> Sparse:
+        """The matrix whose row i combines the vertices of ``cells[i]`` with ``weights[i]``."""
+        row_count, vertices_of_cell = weights.shape
+        rows = np.repeat(np.arange(row_count), vertices_of_cell)
+        shape = (row_count, len(self.vertices))
+        matrix = from_entries([rows], [self.cell_vertices[cells]], [weights], shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    # The shape.
 
     @cached_property
     def extent(self) -> float:
-        """The longest side of the bounding box."""
+        """The longest side of the bounding box, or 1 for a single point."""
         return float(np.ptp(self.vertices, axis=0).max()) or 1.0
 
     @cached_property
-    def bounds(self) -> tuple[Array, Array]:
-        """The corners of a box that holds every cell."""
-        if not len(self.cell_nodes):
-            pad = ROUND_OFF * self.extent
-            return self.vertices.min(axis=0) - pad, self.vertices.max(axis=0) + pad
-        return self._boxes.low.min(axis=0), self._boxes.high.max(axis=0)
+    def bounds(self) -> Bounds:
+        """A box that holds every cell, with room to spare."""
+        if self._is_cloud:
+            padding = _INSIDE * self.extent
+            return Bounds(self.vertices.min(axis=0) - padding, self.vertices.max(axis=0) + padding)
+        return Bounds(self._cell_boxes.low.min(axis=0), self._cell_boxes.high.max(axis=0))
 
     def moved(self, values: Array) -> "Grid":
         """The physical shape at one point of the parameter box."""
@@ -114,6 +177,7 @@ class Grid:
             return self
         vertices = self.motion(values[None]).reshape(self.vertices.shape)
         grid = replace(self, vertices=vertices, motion=None)
+        # This matrix does not depend on the shape, so the new grid's cache is filled with it.
         vars(grid)["to_nodes"] = self.to_nodes
         return grid
 
@@ -121,130 +185,183 @@ class Grid:
         """Whether these nodes ever leave their place."""
         if self.motion is None:
             return False
-        entries = unroll(np.unique(self.to_nodes[nodes].indices), self.dim)
-        motion = self.motion.entries(entries)
+        vertices = np.unique(self.to_nodes[nodes].indices)
+        coordinates = unroll(vertices, self.dim)
+        motion = self.motion.entries(coordinates)
         if len(motion.coefficients.used):
             return True
-        position = motion(np.zeros((1, motion.coefficients.arity)))[0]
-        return largest(position - self.vertices.ravel()[entries]) > 1e-13 * self.extent
+        # No parameter moves them, but they may be displaced by a constant.
+        any_values = np.zeros((1, motion.coefficients.arity))
+        displacement = motion(any_values)[0] - self.vertices.ravel()[coordinates]
+        return largest(displacement) > 1e-13 * self.extent
 
     @cached_property
     def cracked(self) -> bool:
         """Whether two nodes share a place, as on the faces of a crack."""
-        return bool(len(self.cell_nodes) and self._tree.query_pairs(1e-12 * self.extent))
+        if self._is_cloud:
+            return False
+        return bool(self._node_tree.query_pairs(_SAME_PLACE * self.extent))
+
+    # The search for points.
 
     def match(self, points: Array, noise: float = 0.0) -> Array:
         """The node at each point, or -1. ``noise`` is the round-off in the points."""
-        reach = 1e-12 * self.extent + noise + 1e-15 * np.abs(self.bounds).max()
-        distance, node = self._tree.query(points, distance_upper_bound=reach)
-        return np.where(np.isfinite(distance), node, -1)
+        reach = _SAME_PLACE * self.extent + noise + self._coordinate_round_off
+        distances, nodes = self._node_tree.query(points, distance_upper_bound=reach)
+        return np.where(np.isfinite(distances), nodes, -1)
 
     def locate(self, points: Array, noise: float = 0.0, slack: float = 0.0) -> tuple[Sparse, Array]:
         """The matrix that interpolates nodal values at ``points``, and how far outside each is.
 
         The distance is in cells: 0 inside, up to ``slack`` nearby, and else infinite, with an
-        empty row.
+        empty row. ``noise`` is the round-off in the points.
         """
-        node = self.match(points, noise)
-        outside = np.where(node < 0, np.inf, 0.0)
-        rows, columns, weights = [np.flatnonzero(node >= 0)], [node[node >= 0]], []
-        weights.append(np.ones(len(rows[0])))
-        rest = np.flatnonzero(node < 0)
-        for start in range(0, len(rest) if len(self.cell_nodes) else 0, _BATCH):
-            batch = rest[start : start + _BATCH]
-            found, cell, reference, distance = self.find_cells(points[batch], noise, slack)
-            outside[batch[found]] = distance
-            values = self.element.values(reference)
-            rows.append(np.repeat(batch[found], values.shape[1]))
-            columns.append(self.cell_nodes[cell])
-            weights.append(np.where(np.abs(values) < 1e-13, 0.0, values))
+        # A point at a node takes that node's value, and needs no cell.
+        nodes = self.match(points, noise)
+        at_nodes = np.flatnonzero(nodes >= 0)
+        rows = [at_nodes]
+        columns = [nodes[at_nodes]]
+        weights = [np.ones(len(at_nodes))]
+        distances = np.where(nodes < 0, np.inf, 0.0)
+
+        if not self._is_cloud:
+            elsewhere = np.flatnonzero(nodes < 0)
+            for start in range(0, len(elsewhere), _BATCH):
+                batch = elsewhere[start : start + _BATCH]
+                hits = self.find_cells(points[batch], noise, slack)
+                located = batch[hits.points]
+                distances[located] = hits.distances
+                basis = self.element.values(hits.reference)
+                rows.append(np.repeat(located, basis.shape[1]))
+                columns.append(self.cell_nodes[hits.cells])
+                # A point on a facet must not read the nodes off that facet, even by round-off.
+                weights.append(np.where(np.abs(basis) < 1e-13, 0.0, basis))
+
         matrix = from_entries(rows, columns, weights, (len(points), len(self.nodes)))
         matrix.eliminate_zeros()
-        return matrix, outside
+        return matrix, distances
 
-    def find_cells(
-        self, points: Array, noise: float = 0.0, slack: float = 0.0
-    ) -> tuple[Array, Array, Array, Array]:
-        """The points that a cell holds, that cell, their place in it, and how far outside."""
-        point, cell = self._boxes.holding(points)
-        reference, off = self.pull_back(points[point], cell)
-        size = (self._boxes.high - self._boxes.low)[cell].min(axis=1)
-        noise += 1e-15 * np.abs(self.bounds).max()
-        distance = np.maximum(self.shape_element.outside(reference), off / size)
-        distance = np.where(distance <= ROUND_OFF + 10 * noise / size, 0.0, distance)
-        order = np.lexsort((distance, point))
-        best = order[np.unique(point[order], return_index=True)[1]]
-        best = best[distance[best] <= slack]
-        return point[best], cell[best], reference[best], distance[best]
+    def find_cells(self, points: Array, noise: float = 0.0, slack: float = 0.0) -> CellHits:
+        """The nearest cell of each point that lies at most ``slack`` cells outside the mesh.
+
+        ``noise`` is the round-off in the points.
+        """
+        # A candidate is a pair of a point and a cell whose box holds it.
+        boxes = self._cell_boxes
+        point_of, cell_of = boxes.holding(points)
+        reference, gaps = self.pull_back(points[point_of], cell_of)
+
+        cell_sizes = (boxes.high[cell_of] - boxes.low[cell_of]).min(axis=1)
+        distances = np.maximum(self.shape_element.outside(reference), gaps / cell_sizes)
+        round_off = 10 * (noise + self._coordinate_round_off) / cell_sizes
+        distances[distances <= _INSIDE + round_off] = 0.0
+
+        nearest_first = np.lexsort((distances, point_of))
+        _, first_of_point = np.unique(point_of[nearest_first], return_index=True)
+        best = nearest_first[first_of_point]
+        best = best[distances[best] <= slack]
+        return CellHits(point_of[best], cell_of[best], reference[best], distances[best])
 
     def pull_back(self, points: Array, cells: Array) -> tuple[Array, Array]:
-        """Reference coordinates by Newton's method, and the distance that is left."""
+        """The reference coordinates of each point in its cell, by the Gauss-Newton method.
+
+        Returns:
+            The coordinates, and the distance from each point to their image. It is not zero for a
+            point off a surface, or far outside its cell.
+        """
         element = self.shape_element
+        # With the point as the origin, the image of its reference coordinates must be zero.
         corners = self.vertices[self.cell_vertices[cells]] - points[:, None]
         reference = np.tile(element.points.mean(axis=0), (len(points), 1))
-        active = np.arange(len(points))
-        for _ in range(20):
-            gap = element.values(reference[active])[:, None] @ corners[active]
-            jacobian = element.slopes(reference[active]) @ corners[active]
-            normal = jacobian @ jacobian.transpose(0, 2, 1)
-            normal += 1e-15 * normal * np.eye(element.dim) + 1e-300 * np.eye(element.dim)
-            step = np.linalg.solve(normal, jacobian @ gap.transpose(0, 2, 1))[:, :, 0]
-            moved = np.clip(reference[active] - step, -0.5, 1.5)
-            unsettled = np.abs(moved - reference[active]).max(axis=1, initial=0.0) > 1e-12
-            reference[active] = moved
-            active = active[unsettled]
-            if not len(active):
+        unsettled = np.arange(len(points))
+        for _ in range(_MOST_NEWTON_STEPS):
+            before = reference[unsettled]
+            steps = _gauss_newton_steps(element, corners[unsettled], before)
+            # Far from the reference cell, a curved cell's map may fold over.
+            after = np.clip(before - steps, -0.5, 1.5)
+            reference[unsettled] = after
+            changes = np.abs(after - before).max(axis=1, initial=0.0)
+            unsettled = unsettled[changes > 1e-12]
+            if not len(unsettled):
                 break
-        gap = (element.values(reference)[:, None] @ corners)[:, 0]
-        return reference, np.linalg.norm(gap, axis=1)
+        images = (element.values(reference)[:, None] @ corners)[:, 0]
+        return reference, np.linalg.norm(images, axis=1)
 
     @cached_property
-    def tiling(self) -> Tiling:
-        """Linear cells that tile the mesh, for files and plots."""
-        pieces, count = self.element.pieces, len(self.nodes)
-        if not len(self.cell_nodes):
-            cloud = selection(np.arange(count), count)
-            return Tiling(np.arange(count), cloud, self.cell_nodes[:, pieces], self.cell_nodes)
-        # In a periodic mesh a node lies on both sides, and the far side needs a point of its own.
-        weights = self.shape_element.values(self.element.points)
-        gaps = weights @ self.vertices[self.cell_vertices] - self.nodes[self.cell_nodes]
-        cell, local = np.nonzero(np.abs(gaps).max(axis=2) > 1e-6 * self.extent)
-        images = np.column_stack(
-            [self.cell_nodes[cell, local], np.rint(1e5 * gaps[cell, local] / self.extent)]
-        )
-        first, image = distinct_rows(images + 0.0)
-        points = self.cell_nodes.copy()
-        points[cell, local] = count + image
-        cell, local = cell[first], local[first]
-        to_images = _interpolation(weights[local], self.cell_vertices[cell], len(self.vertices))
-        return Tiling(
-            np.concatenate([np.arange(count), self.cell_nodes[cell, local]]),
-            scipy.sparse.vstack([self.to_nodes, to_images], "csr"),
-            points[:, pieces],
-            points,
-        )
+    def _coordinate_round_off(self) -> float:
+        """The round-off in the mesh's coordinates, which grows with the distance from 0."""
+        return 1e-15 * np.abs(self.bounds).max()
 
     @cached_property
-    def _tree(self) -> cKDTree:
+    def _node_tree(self) -> cKDTree:
         return cKDTree(self.nodes, balanced_tree=False)
 
     @cached_property
-    def _boxes(self) -> Boxes:
+    def _cell_boxes(self) -> Boxes:
         corners = self.vertices[self.cell_vertices]
-        low, high = corners.min(axis=1), corners.max(axis=1)
-        # A curved cell bulges beyond its points, and a neighbour's node may lie just outside.
-        pad = (0.06 if self.shape_element.degree == 1 else 0.25) * (high - low)
-        pad += 1e-6 * pad.max(axis=1, keepdims=True)
-        return Boxes(low - pad, high + pad)
+        low = corners.min(axis=1)
+        high = corners.max(axis=1)
+        share = _STRAIGHT_PADDING if self.shape_element.degree == 1 else _CURVED_PADDING
+        padding = share * (high - low)
+        # A flat cell in space gets a box of some thickness, too.
+        padding += 1e-6 * padding.max(axis=1, keepdims=True)
+        return Boxes(low - padding, high + padding)
+
+    # Linear cells for files and plots.
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        """Linear cells that tile the mesh, for files and plots.
+
+        The points are the nodes, followed by their *images*: in a periodic mesh a node lies on
+        both sides, and the far side needs a point of its own.
+        """
+        nodes = np.arange(len(self.nodes))
+        pieces = self.element.pieces
+        if self._is_cloud:
+            identity = selection(nodes, len(nodes))
+            return Tiling(nodes, identity, self.cell_nodes[:, pieces], self.cell_nodes)
+
+        # A cell needs an image wherever its own shape puts a node away from that node's place.
+        weights = self.shape_element.values(self.element.points)
+        shifts = weights @ self.vertices[self.cell_vertices] - self.nodes[self.cell_nodes]
+        cells, local_nodes = np.nonzero(np.abs(shifts).max(axis=2) > 1e-6 * self.extent)
+        shifted_nodes = self.cell_nodes[cells, local_nodes]
+
+        # Cells that shift a node alike share the image. Adding 0.0 turns -0.0 into 0.0.
+        rounded_shifts = np.rint(1e5 * shifts[cells, local_nodes] / self.extent) + 0.0
+        first, image = distinct_rows(np.column_stack([shifted_nodes, rounded_shifts]))
+        cell_points = self.cell_nodes.copy()
+        cell_points[cells, local_nodes] = len(nodes) + image
+        to_images = self._from_vertices(cells[first], weights[local_nodes[first]])
+
+        return Tiling(
+            nodes=np.concatenate([nodes, shifted_nodes[first]]),
+            to_points=scipy.sparse.vstack([self.to_nodes, to_images], "csr"),
+            cells=cell_points[:, pieces],
+            cell_points=cell_points,
+        )
 
 
-def _interpolation(weights: Array, columns: Array, size: int) -> Sparse:
-    rows = np.repeat(np.arange(len(weights)), weights.shape[1])
-    matrix = from_entries([rows], [columns], [weights], (len(weights), size))
-    matrix.eliminate_zeros()
-    return matrix
+def _gauss_newton_steps(element: Element, corners: Array, reference: Array) -> Array:
+    """What to subtract from reference coordinates so that their images approach the origin.
+
+    Args:
+        element: The element that maps the reference cell onto the corners.
+        corners: The corners of a cell for each point, ``(n, corners, gdim)``.
+        reference: The points, ``(n, tdim)``.
+    """
+    images = element.values(reference)[:, None] @ corners
+    jacobians = element.slopes(reference) @ corners
+    normal_matrices = jacobians @ jacobians.transpose(0, 2, 1)
+    # A slightly larger diagonal keeps the matrix of a degenerate cell regular.
+    identity = np.eye(element.dim)
+    normal_matrices += 1e-15 * normal_matrices * identity + 1e-300 * identity
+    right_hand_sides = jacobians @ images.transpose(0, 2, 1)
+    return np.linalg.solve(normal_matrices, right_hand_sides)[:, :, 0]
 
 
 def format_point(point: Array) -> str:
     """``(2.7375, 0.5)`` for a message."""
-    return "(" + ", ".join(f"{x:.8g}" for x in point + 0.0) + ")"
+    without_negative_zeros = point + 0.0
+    return "(" + ", ".join(f"{x:.8g}" for x in without_negative_zeros) + ")"
