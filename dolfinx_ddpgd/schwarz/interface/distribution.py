@@ -1,172 +1,204 @@
-"""How the placements and the interface vector are divided among the ranks, and ordered."""
+"""How the placements, their pairs and the interface vector are divided among the ranks."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, distinct_rows, grouped, offsets
+from ...base.arrays import Array, grouped, offsets
 from ...base.parallel import Comm
 from ...space.boxes import bisected
 from ..structure.structure import Structure
+from .pairing import Pairing
 
 _OVERHEAD = 8  # interface dofs whose arithmetic costs as much as handling a placement at all
-_LEAF = 12  # placements in the smallest clusters
+_SMALLEST_CLUSTER = 12  # placements up to which a cluster is not divided
+_CLUSTER_SHRINKAGE = 3  # the least factor between the largest clusters of two levels
+
+
+@dataclass(frozen=True, eq=False)
+class BlockNumbering:
+    """The numbers of a vector that has a block of entries for each placement, or for each pair.
+
+    Each rank's entries are consecutive.
+
+    Attributes:
+        sizes: The number of entries of each block.
+        start: The first entry of each block.
+        rank_sizes: The number of entries of each rank.
+        owned: This rank's entries.
+    """
+
+    sizes: Array
+    start: Array
+    rank_sizes: Array
+    owned: slice
+
+    @cached_property
+    def size(self) -> int:
+        """The number of entries on all ranks."""
+        return int(self.rank_sizes.sum())
+
+    @property
+    def owned_size(self) -> int:
+        """The number of entries on this rank."""
+        return int(self.owned.stop - self.owned.start)
+
+    def entries_of(self, blocks: Array) -> Array:
+        """The entries of a table of blocks, row by row. A column's blocks have the same size."""
+        return side_by_side(self.start[blocks], self.sizes[blocks[0]])
+
+
+def side_by_side(starts: Array, lengths: Array) -> Array:
+    """Ranges of numbers, joined along each row: ``lengths[j]`` numbers from ``starts[i, j]``."""
+    first_column = np.repeat(offsets(lengths)[:-1], lengths)
+    within_range = np.arange(len(first_column)) - first_column
+    return np.repeat(starts, lengths, axis=1) + within_range
 
 
 @dataclass(frozen=True)
-class Group:
-    """This rank's placements of one part. Their interface values are one ``(n, c)`` block.
+class PartGroup:
+    """This rank's n placements of one part, whose interface values are one ``(n, c)`` block.
 
     Attributes:
         part: The part's number.
         members: The placements.
-        span: Their entries of this rank's share of the interface vector.
-        width: c.
-        classes: Runs of members whose surroundings are alike.
+        span: The group's entries in this rank's share of the interface vector.
+        width: The number c of the part's interface dofs.
+        runs: Slices of ``members`` that have the same surroundings.
     """
 
     part: int
     members: Array
     span: slice
     width: int
-    classes: tuple[slice, ...]
+    runs: tuple[slice, ...]
 
     def block(self, vector: Array) -> Array:
-        """The group's interface values, as a view of ``vector``."""
+        """The group's ``(n, c)`` interface values, as a view of ``vector``."""
         return vector[self.span].reshape(len(self.members), self.width)
 
 
-class Neighbours(NamedTuple):
-    """The L pairs of neighbouring placements.
-
-    Attributes:
-        ends: The two placements, ``(L, 2)``.
-        links: The restriction by which each of the two takes values; the second may be -1.
-        kind: Pairs with the same two restrictions are of one kind.
-    """
-
-    ends: Array
-    links: Array
-    kind: Array
-
-
-class Sides(NamedTuple):
-    """A row for each placement, padded with -1.
-
-    Attributes:
-        roles: ``2 * kind + side`` in each of its pairs, sorted. Equal rows mean like surroundings.
-        pairs: Those pairs.
-    """
-
-    roles: Array
-    pairs: Array
-
-
 class Distribution:
-    """Orders the placements by rank, then by part, then by their surroundings.
+    """Gives each placement and each pair to a rank.
+
+    Placements are ordered by rank, then by part, then by their surroundings, so that one matrix
+    product serves all that are alike. A pair belongs to the lower of its two placements' ranks.
 
     Attributes:
+        pairing: The pairs of neighbouring placements.
         rank: The owner of each placement.
-        start: The first entry of each placement in the global interface vector.
-        owned: This rank's entries of that vector.
-        groups: This rank's placements.
+        pair_rank: The owner of each pair.
+        interface: The numbering of the interface vector Lambda, with a block for each placement.
+        groups: This rank's placements, part by part.
     """
 
     def __init__(self, structure: Structure, comm: Comm) -> None:
-        self.structure, self.comm = structure, comm
-        widths, part = structure.widths, structure.layout.part
-        costs = (widths + _OVERHEAD) ** 2.0  # of applying a placement's response
-        self.rank = bisected(structure.centres, costs, comm.size)
+        self.structure = structure
+        self.comm = comm
+        self.pairing = Pairing(structure)
 
-        surroundings = distinct_rows(self.sides.roles)[1]
-        self._order = np.lexsort((surroundings, part, self.rank))
-        self.start, self.counts = self.number(widths)
-        self.owned = self.share(self.counts)
-        self.groups = []
-        mine = self._order[self.rank[self._order] == comm.rank]
-        for index, rows in grouped(part[mine]):
-            members = mine[rows]
-            first, width = self.start[members[0]] - self.owned.start, int(widths[members[0]])
-            classes = tuple(slice(r[0], r[-1] + 1) for _, r in grouped(surroundings[members]))
-            span = slice(first, first + width * len(members))
-            self.groups.append(Group(index, members, span, width, classes))
+        # A placement's response is a dense matrix with about as many rows as interface dofs.
+        work = (structure.widths + _OVERHEAD) ** 2.0
+        self.rank = bisected(structure.centres, work, comm.size)
+        self._order = np.lexsort((self.pairing.surroundings, structure.layout.part, self.rank))
+        self.pair_rank = self.rank[self.pairing.ends].min(axis=1)
+        self._pair_order = np.argsort(self.pair_rank, kind="stable")
 
-    def number(self, sizes: Array) -> tuple[Array, Array]:
-        """For a block of these sizes per placement: where each starts, and each rank's total."""
-        start = np.empty(len(sizes), np.int64)
-        start[self._order] = offsets(sizes[self._order])[:-1]
-        return start, np.bincount(self.rank, sizes, self.comm.size).astype(np.int64)
+        self.interface = self.number_by_placement(structure.widths)
+        local_placements = self._order[self.rank[self._order] == comm.rank]
+        self.groups = [
+            self._group(part, local_placements[rows])
+            for part, rows in grouped(structure.layout.part[local_placements])
+        ]
 
-    def share(self, counts: Array) -> slice:
-        """This rank's entries of a vector of which each rank holds so many."""
-        return slice(*map(int, offsets(counts)[self.comm.rank : self.comm.rank + 2]))
+    def number_by_placement(self, sizes: Array) -> BlockNumbering:
+        """Number a vector that has ``sizes[p]`` entries for placement p."""
+        return self._number(sizes, self.rank, self._order)
+
+    def number_by_pair(self, sizes_by_kind: Array) -> BlockNumbering:
+        """Number a vector that has ``sizes_by_kind[k]`` entries for each pair of kind k."""
+        sizes = sizes_by_kind[self.pairing.kind]
+        return self._number(sizes, self.pair_rank, self._pair_order)
+
+    def placements_sharing(self, by_pair: BlockNumbering) -> Array:
+        """The two placements that share each entry of a vector numbered by pair, ``(size, 2)``."""
+        order = self._pair_order
+        return np.repeat(self.pairing.ends[order], by_pair.sizes[order], axis=0)
 
     def gather(self, owned: Array) -> Array:
-        """The whole interface vector, on every rank. Collective."""
+        """The whole interface vector on every rank, from each rank's share. Collective."""
         if self.comm.size == 1:
             return owned
-        whole = np.empty(self.counts.sum())
-        self.comm.Allgatherv(owned, (whole, self.counts.tolist()))
+        whole = np.empty(self.interface.size)
+        self.comm.Allgatherv(owned, (whole, self.interface.rank_sizes.tolist()))
         return whole
 
     def traces(self, whole: Array, placements: Array) -> Array:
-        """The ``(n, c)`` interface values of some placements of one part."""
-        return whole[self.start[placements, None] + np.arange(self.structure.widths[placements[0]])]
+        """The ``(n, c)`` interface values of n placements of one part, from the whole vector."""
+        width = self.structure.widths[placements[0]]
+        return whole[self.interface.start[placements, None] + np.arange(width)]
 
     def clusters(self) -> list[Array]:
-        """Nested labels that gather the placements into compact sets, up to one for each rank."""
-        sets, levels = [members for _, members in grouped(self.rank)], []
+        """Nested compact clusters of placements, as a label for each placement on each level.
+
+        The first level has the smallest clusters, and the last has one for each rank.
+        """
+        clusters = [members for _, members in grouped(self.rank)]
+        levels = []
         while True:
-            levels.append(np.empty(len(self.rank), np.int64))
-            for members in sets:
-                levels[-1][members] = members[0]
-            most = max(map(len, sets))
-            if most <= _LEAF:
+            labels = np.empty(len(self.rank), np.int64)
+            for members in clusters:
+                labels[members] = members[0]
+            levels.append(labels)
+
+            largest = max(len(members) for members in clusters)
+            if largest <= _SMALLEST_CLUSTER:
                 return levels[::-1]
-            while any(len(members) > max(most / 3, _LEAF) for members in sets):
-                sets = [
-                    piece
-                    for members in sets
-                    for piece in _halves(self.structure.centres, members, max(most / 3, _LEAF))
-                ]
+            limit = max(largest / _CLUSTER_SHRINKAGE, _SMALLEST_CLUSTER)
+            clusters = [
+                piece
+                for members in clusters
+                for piece in _divided(self.structure.centres, members, limit)
+            ]
 
-    @cached_property
-    def pairs(self) -> Neighbours:
-        """The placements that take values from each other."""
-        links, count = self.structure.links, len(self.structure.widths)
-        lower, upper = np.sort([links.target, links.source], axis=0)
-        pair = lower * count + upper
-        # The link of the larger kind comes first, so that like pairs are listed alike.
-        order = np.lexsort((-links.kind, pair))
-        _, first, directions = np.unique(pair[order], return_index=True, return_counts=True)
-        there, back = order[first], order[first + directions - 1]
-        kinds = np.column_stack([links.kind[there], np.where(directions > 1, links.kind[back], -1)])
-        ends = np.column_stack([links.target[there], links.source[there]])
-        return Neighbours(ends, kinds, distinct_rows(kinds)[1])
+    def _number(self, sizes: Array, owner: Array, order: Array) -> BlockNumbering:
+        """Number blocks one after another in ``order``, which sorts them by ``owner``."""
+        start = np.empty(len(sizes), np.int64)
+        start[order] = offsets(sizes[order])[:-1]
+        rank_sizes = np.bincount(owner, sizes, self.comm.size).astype(np.int64)
+        rank_starts = offsets(rank_sizes).tolist()
+        owned = slice(rank_starts[self.comm.rank], rank_starts[self.comm.rank + 1])
+        return BlockNumbering(sizes, start, rank_sizes, owned)
 
-    @cached_property
-    def sides(self) -> Sides:
-        """The pairs of each placement."""
-        ends, kind = self.pairs.ends, self.pairs.kind
-        role = (2 * kind[:, None] + np.arange(2)).ravel()
-        order = np.lexsort((role, ends.ravel()))
-        placement = ends.ravel()[order]
-        counts = np.bincount(placement, minlength=len(self.structure.widths))
-        column = np.arange(len(order)) - offsets(counts)[placement]
-        roles, pairs = np.full((2, len(counts), int(counts.max(initial=1))), -1)
-        roles[placement, column], pairs[placement, column] = role[order], order // 2
-        return Sides(roles, pairs)
+    def _group(self, part: int, members: Array) -> PartGroup:
+        """The group of this rank's placements of one part, which are given in order."""
+        width = int(self.structure.widths[members[0]])
+        first = self.interface.start[members[0]] - self.interface.owned.start
+        span = slice(first, first + width * len(members))
+        surroundings = self.pairing.surroundings[members]
+        runs = tuple(slice(rows[0], rows[-1] + 1) for _, rows in grouped(surroundings))
+        return PartGroup(part, members, span, width, runs)
 
 
-def _halves(centres: Array, members: Array, most: float) -> list[Array]:
-    """Cuts a set that is too large at a wide gap near its middle, so that rows stay together."""
-    if len(members) <= most:
+def _divided(centres: Array, members: Array, limit: float) -> list[Array]:
+    """Halve a cluster again and again, until no piece has more than ``limit`` placements."""
+    if len(members) <= limit:
         return [members]
-    along = centres[members, np.ptp(centres[members], axis=0).argmax()]
-    order = np.argsort(along, kind="stable")
-    near = np.arange(len(members) // 3, len(members) - len(members) // 3 + 1)
-    gaps = np.diff(along[order])[near - 1]
-    wide = near[gaps >= gaps.max() / 2]
-    return np.split(members[order], [wide[np.abs(wide - len(members) / 2).argmin()]])
+    lower, upper = _halves(centres, members)
+    return _divided(centres, lower, limit) + _divided(centres, upper, limit)
+
+
+def _halves(centres: Array, members: Array) -> list[Array]:
+    """Cut a cluster across its longest axis, at a wide gap so that a lattice's rows stay whole."""
+    longest_axis = np.ptp(centres[members], axis=0).argmax()
+    coordinates = centres[members, longest_axis]
+    order = np.argsort(coordinates, kind="stable")
+
+    # A cut at i leaves i placements below it. Only those in the middle third are considered.
+    count = len(members)
+    cuts = np.arange(count // 3, count - count // 3 + 1)
+    gaps = np.diff(coordinates[order])[cuts - 1]
+    wide_cuts = cuts[gaps >= gaps.max() / 2]
+    most_even = wide_cuts[np.abs(wide_cuts - count / 2).argmin()]
+    return np.split(members[order], [most_even])

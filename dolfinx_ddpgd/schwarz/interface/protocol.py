@@ -1,4 +1,4 @@
-"""How outputs and gradients see a solver of placed parts, with unit traces or reduced ports."""
+"""How outputs and gradients see a solver of the interface system, truncated or not."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,15 @@ from ..structure.structure import Structure
 
 @dataclass(frozen=True, eq=False)
 class InterfaceSolution:
-    """This rank's share of the unknowns, with the values and the states for which it holds."""
+    """A solution of the interface system, as one rank holds it.
+
+    Attributes:
+        values: The parameter values. With interface truncation there is a row for each sample.
+        traces: This rank's share of the interface values Lambda. With interface truncation these
+            are the amplitudes of the interface modes, followed by the ghosts'.
+        iterations: The steps that GMRES took.
+        states: The parts' parametric modes at ``values``.
+    """
 
     values: Array
     traces: Array
@@ -21,7 +29,7 @@ class InterfaceSolution:
 
 
 class Placements(Protocol):
-    """Placements of one part that a rank handles together."""
+    """A group of placements of one part, which a rank handles together."""
 
     @property
     def part(self) -> int:
@@ -29,18 +37,21 @@ class Placements(Protocol):
 
     @property
     def members(self) -> Array:
-        """The placements. In a batch each stands once for each sample, in a row."""
+        """The placements. In a batch, each is repeated once for each sample."""
 
 
 class Coupling(Protocol):
     """A solver of the interface system.
 
+    The *inputs* of a placement are what its field is an affine function of: its interface values,
+    or their amplitudes with interface truncation.
+
     Attributes:
         structure: The model.
-        comm: Its ranks.
-        copies: The samples that are solved at once.
-        slots: For each group, the places of its parameters among all samples' values, each
-            sample's followed by the frozen ones.
+        comm: The model's ranks.
+        copies: The number of samples that are solved at once.
+        slots: For each group, where its members' parameters stand in one long vector: the first
+            sample's values, the frozen values, the second sample's values, and so on.
     """
 
     structure: Structure
@@ -53,15 +64,21 @@ class Coupling(Protocol):
         """This rank's placements."""
 
     def view(self, g: int, rows: Sparse) -> View:
-        """Functionals of a group's fields."""
+        """The functionals ``rows @ u`` of the fields of group g, as functions of its inputs."""
 
     def local(self, g: int, solved: InterfaceSolution) -> tuple[Any, Array]:
-        """The state and the inputs that a group's views take."""
+        """The state and the inputs of group g in a solution, which its views take."""
 
     def adjoint(
         self, solved: InterfaceSolution, seeds: list[tuple[int, Array]]
     ) -> list[tuple[View, Array]]:
-        """For each group, what it gives its neighbours, and the adjoint solution there.
+        """Solve the adjoint system ``Sigma^T psi = dJ / dLambda`` of an output J. Collective.
 
-        ``seeds`` are an output's derivatives by the inputs of some groups. Collective.
+        Args:
+            solved: The solution at which J is differentiated.
+            seeds: The numbers of some groups, each with J's derivatives by the group's inputs.
+
+        Returns:
+            For each group, the view of what it gives to its neighbours, and the weight that psi
+            puts on each functional of that view.
         """

@@ -1,7 +1,15 @@
-"""The overlapping Schwarz system ``Sigma(mu) Lambda = R d(mu)``, with ``Sigma = I - R H(mu)``.
+"""The paper's interface system, ``Sigma(mu) Lambda = R d(mu)`` with ``Sigma = I - R H(mu)``.
 
-Lambda holds the values on all interfaces. ``H Lambda + d`` are the parts' fields, and the
-restriction R reads each interface's values from the neighbours that overlap it.
+Lambda holds the nodal values on the interfaces of all placements. The field of a placement is
+``H Lambda + d``, and the system says that each interface has the values of the neighbour that
+overlaps it.
+
+* ``H`` is the paper's local operator ``P_i``: the solutions of the interface problems, one for each
+  unit trace, combined with the weights Lambda. At full order it is ``E - A_II^-1 A_IGamma``.
+* ``d`` is the solution of the data problem, the paper's ``u^{0,f}``, with the Dirichlet lifting.
+* ``R`` is the restriction of the placements' fields to their neighbours' interfaces.
+
+Sigma is never assembled. ``InterfaceSystem.apply`` is the product that GMRES's shell matrix calls.
 """
 
 from dataclasses import dataclass
@@ -9,120 +17,130 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array, Sparse, from_entries, grouped, join, selection
+from ...base.arrays import Array, Sparse, blocks, from_entries, grouped, join, selection
+from ...base.ghosts import GhostExchange
 from ...base.parallel import collective_errors
-from ...pgd.protocol import Response
+from ...pgd.protocol import Response, View
 from ..structure.structure import Structure
-from .distribution import Distribution
-from .ghosts import Ghosted
+from .distribution import BlockNumbering, Distribution
 
 
 def read_dofs(structure: Structure) -> list[Array]:
-    """For each part, the values that any link reads from any of its placements."""
+    """For each part, the sorted dofs that R reads from any of its placements.
+
+    A free interface also reads residuals, which are numbered after the dofs (``Part.readable``).
+    """
     links = structure.links
-    read: list[list[Array]] = [[] for _ in structure.parts]
-    for kind, members in grouped(links.kind):
-        source = structure.layout.part[links.source[members[0]]]
-        read[source].append(links.restrictions[kind].weights.indices)
-    return [np.unique(join(dofs)) for dofs in read]
+    by_part: list[list[Array]] = [[] for _ in structure.parts]
+    for kind, alike in grouped(links.kind):
+        source_part = structure.layout.part[links.source[alike[0]]]
+        by_part[source_part].append(links.restrictions[kind].weights.indices)
+    return [np.unique(join(dofs)) for dofs in by_part]
 
 
 class SchwarzOperator:
-    """What no parameter changes of the system: R, and each part's modes on the rows that R reads.
+    """What the interface systems at all parameter values share: R, and the modes that R reads.
 
-    It acts on this rank's share of Lambda. Fixed interface dofs keep their place there, with a row
-    of the identity. Every call is collective.
+    The fields are never formed whole. Each placement evaluates only the dofs that R reads, its
+    *readings*, which are the columns of R.
+
+    The operator acts on this rank's share of Lambda. An interface dof with a prescribed value keeps
+    its place there, with a row of the identity. Every call is collective.
 
     Attributes:
-        views: For each group, its part restricted to the dofs that neighbours read.
-        fixed: The prescribed values, zero elsewhere.
+        groups: This rank's placements, part by part.
+        solvers: The local solver of each group.
+        slots: For each group, where its members' parameters stand among the model's values, which
+            are followed by the frozen ones.
+        views: For each group, its part restricted to its readings.
+        fixed: This rank's share of Lambda with the prescribed values, and zero elsewhere.
     """
 
     def __init__(self, structure: Structure, distribution: Distribution) -> None:
-        self.structure, self.distribution = structure, distribution
-        self.groups, owned = distribution.groups, distribution.owned
-        layout, links = structure.layout, structure.links
+        self.structure = structure
+        self.distribution = distribution
+        self.groups = distribution.groups
         self.solvers = [structure.parts[group.part].solver for group in self.groups]
         self.slots = [structure.slots(group.members) for group in self.groups]
-        # The columns of R are the dofs that anybody reads, placement after placement.
+
         read = read_dofs(structure)
-        start, counts = distribution.number(np.array([len(dofs) for dofs in read])[layout.part])
-        rows, columns, weights = [], [], []
-        mine = np.flatnonzero(distribution.rank[links.target] == distribution.comm.rank)
-        for kind, members in grouped(links.kind[mine]):
-            targets, sources = links.target[mine[members]], links.source[mine[members]]
-            restriction = links.restrictions[kind]
-            entries = restriction.weights.tocoo()
-            rows.append(distribution.start[targets, None] + restriction.positions[entries.row])
-            columns.append(
-                start[sources, None] + read[layout.part[sources[0]]].searchsorted(entries.col)
-            )
-            weights.append(np.tile(entries.data, len(members)))
-        share = distribution.share(counts)
-        self._read = Ghosted(distribution.comm, share.start, share.stop, join(columns))
-        self._restriction: Sparse = from_entries(
-            [join(rows) - owned.start],
-            [self._read.local(join(columns))],
-            weights,
-            (owned.stop - owned.start, len(self._read.array)),
-        )
-        self._transposed = self._restriction.T
-        self.views, self._spans = [], []
+        counts_by_part = np.array([len(dofs) for dofs in read])
+        readings = distribution.number_by_placement(counts_by_part[structure.layout.part])
+        self._restriction, self._exchange = _assemble_restriction(distribution, read, readings)
+        self._restriction_transposed = self._restriction.T
+
+        self.views: list[View] = []
+        self._reading_spans: list[slice] = []
+        shapes = []
         for group in self.groups:
-            part, dofs = structure.parts[group.part], read[group.part]
-            self.views.append(
-                part.coupling_view(selection(dofs, part.readable), len(group.members))
-            )
-            first = start[group.members[0]] - share.start
-            self._spans.append(slice(first, first + len(dofs) * len(group.members)))
-        self._blocks = self._split(self._read.owned)
-        fixed = np.zeros(distribution.counts.sum())
-        fixed[distribution.start[layout.fixed[:, 0]] + layout.fixed[:, 1]] = layout.fixed_values
-        self.fixed = fixed[owned].copy()
-        self._x = np.zeros(len(self.fixed))
-        self._x_blocks = [group.block(self._x) for group in self.groups]
+            part = structure.parts[group.part]
+            dofs = read[group.part]
+            count = len(group.members)
+            self.views.append(part.coupling_view(selection(dofs, part.readable), count))
+            first = readings.start[group.members[0]] - readings.owned.start
+            self._reading_spans.append(slice(first, first + count * len(dofs)))
+            shapes.append((count, len(dofs)))
+        self.fixed = _prescribed_values(distribution)
+
+        # Workspace, cut into each group's block once, since GMRES uses it in every step.
+        self._readings = np.zeros(self._exchange.size)
+        self._reading_blocks = blocks(self._readings, shapes)
+        self._change = np.zeros(len(self.fixed))
+        self._change_blocks = [group.block(self._change) for group in self.groups]
 
     def at(self, values: Array, states: list[Any] | None = None) -> "InterfaceSystem":
-        """The system at the model's parameter values, whose ``states`` may be known already."""
+        """The interface system at these parameter values, whose ``states`` may be known already.
+
+        As in the paper, the parametric modes are evaluated here, once, before GMRES starts.
+        """
         if states is None:
-            every = np.concatenate([values, self.structure.layout.frozen])
-            pairs = zip(self.solvers, self.slots, strict=True)
-            with collective_errors(self.distribution.comm):
-                states = [solver.state(every[slots]) for solver, slots in pairs]
+            states = self._states(values)
         responses = [view.bind(state) for view, state in zip(self.views, states, strict=True)]
         return InterfaceSystem(self, values, states, responses)
 
     def restricted_fields(self, responses: list[Response], traces: Array | None) -> Array:
         """``R (H traces + d)``. ``None`` stands for zero traces."""
-        for group, response, block in zip(self.groups, responses, self._blocks, strict=True):
-            response.evaluate(None if traces is None else group.block(traces), block)
-        return self._restriction @ self._read.spread()
+        by_group = zip(self.groups, responses, self._reading_blocks, strict=True)
+        for group, response, readings in by_group:
+            group_traces = None if traces is None else group.block(traces)
+            response.evaluate(group_traces, readings)
+        return self._restriction @ self._exchange.update(self._readings)
 
     def restricted_changes(self, responses: list[Response], change: Array) -> Array:
         """``R H change``."""
-        self._x[:] = change
-        for own, response, block in zip(self._x_blocks, responses, self._blocks, strict=True):
-            response.apply(own, block)
-        return self._restriction @ self._read.spread()
+        self._change[:] = change
+        by_group = zip(self._change_blocks, responses, self._reading_blocks, strict=True)
+        for group_change, response, readings in by_group:
+            response.apply(group_change, readings)
+        return self._restriction @ self._exchange.update(self._readings)
 
     def cotangents(self, x: Array) -> list[Array]:
-        """``R^T x`` for each group, shaped like the functionals of its view."""
-        return self._split(self._read.collect(self._transposed @ x))
+        """``R^T x``, as a block of shape ``(placements, readings)`` for each group."""
+        on_readings = self._exchange.collect(self._restriction_transposed @ x)
+        return [
+            on_readings[span].reshape(len(group.members), -1)
+            for group, span in zip(self.groups, self._reading_spans, strict=True)
+        ]
 
-    def _split(self, read: Array) -> list[Array]:
-        pairs = zip(self.groups, self._spans, strict=True)
-        return [read[span].reshape(len(group.members), -1) for group, span in pairs]
+    def _states(self, values: Array) -> list[Any]:
+        """The parametric modes of each group at the model's parameter values."""
+        with_frozen = np.concatenate([values, self.structure.layout.frozen])
+        with collective_errors(self.distribution.comm):
+            return [
+                solver.state(with_frozen[slots])
+                for solver, slots in zip(self.solvers, self.slots, strict=True)
+            ]
 
 
 @dataclass(frozen=True, eq=False)
 class InterfaceSystem:
-    """The Schwarz system at one point of the parameter box. It is a value, which a solver takes.
+    """The interface system at one point of the parameter box. Every call is collective.
 
     Attributes:
-        operator: What all points share.
+        operator: What the systems at all points share.
         values: The model's parameter values.
         states: For each group of placements, its parametric modes at those values.
-        responses: For each group, its H and d on the dofs that neighbours read.
+        responses: For each group, its H and d on the dofs that R reads.
     """
 
     operator: SchwarzOperator
@@ -135,15 +153,64 @@ class InterfaceSystem:
 
         Without ``traces`` this is ``R d``, the right-hand side of the interface system.
         """
-        given = self.operator.restricted_fields(self.responses, traces)
-        return given if traces is None else given + self.operator.fixed - traces
+        from_neighbours = self.operator.restricted_fields(self.responses, traces)
+        if traces is None:
+            return from_neighbours
+        return from_neighbours + self.operator.fixed - traces
 
     def apply(self, x: Array, out: Array) -> None:
-        """``out = Sigma x``."""
+        """``out = Sigma x = x - R H x``."""
         np.subtract(x, self.operator.restricted_changes(self.responses, x), out=out)
 
     def apply_transpose(self, x: Array, out: Array) -> None:
-        """``out = Sigma^T x``."""
-        each = zip(self.operator.groups, self.responses, self.operator.cotangents(x), strict=True)
-        for group, response, cotangent in each:
-            np.subtract(group.block(x), response.apply_transpose(cotangent), out=group.block(out))
+        """``out = Sigma^T x = x - H^T R^T x``."""
+        cotangents = self.operator.cotangents(x)
+        by_group = zip(self.operator.groups, self.responses, cotangents, strict=True)
+        for group, response, cotangent in by_group:
+            pulled_back = response.apply_transpose(cotangent)
+            np.subtract(group.block(x), pulled_back, out=group.block(out))
+
+
+def _assemble_restriction(
+    distribution: Distribution, read: list[Array], readings: BlockNumbering
+) -> tuple[Sparse, GhostExchange]:
+    """This rank's rows of R, and the exchange of the readings on which they act. Collective.
+
+    Args:
+        distribution: The placements' ranks.
+        read: For each part, the dofs that R reads.
+        readings: The numbering of those dofs over all placements.
+    """
+    structure = distribution.structure
+    links = structure.links
+    interface = distribution.interface
+    incoming = np.flatnonzero(distribution.rank[links.target] == distribution.comm.rank)
+
+    rows = []
+    columns = []
+    weights = []
+    for kind, alike in grouped(links.kind[incoming]):
+        targets = links.target[incoming[alike]]
+        sources = links.source[incoming[alike]]
+        restriction = links.restrictions[kind]
+        entries = restriction.weights.tocoo()
+        source_dofs = read[structure.layout.part[sources[0]]]
+        rows.append(interface.start[targets, None] + restriction.positions[entries.row])
+        columns.append(readings.start[sources, None] + source_dofs.searchsorted(entries.col))
+        weights.append(np.tile(entries.data, len(alike)))
+
+    exchange = GhostExchange.of_range(distribution.comm, readings.owned, join(columns))
+    local_rows = join(rows) - interface.owned.start
+    local_columns = exchange.positions(join(columns))
+    shape = (interface.owned_size, exchange.size)
+    return from_entries([local_rows], [local_columns], weights, shape), exchange
+
+
+def _prescribed_values(distribution: Distribution) -> Array:
+    """This rank's share of the interface vector that has the fixed values, and zero elsewhere."""
+    layout = distribution.structure.layout
+    interface = distribution.interface
+    placement, position = layout.fixed.T
+    whole = np.zeros(interface.size)
+    whole[interface.start[placement] + position] = layout.fixed_values
+    return whole[interface.owned].copy()

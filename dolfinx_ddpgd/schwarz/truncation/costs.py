@@ -1,46 +1,57 @@
-"""Which preconditioner a reduced system gets, and which solver its coarse matrix.
+"""The choices that change only how long a truncated solve takes.
 
 The limits were measured on one core, with the lattices of the benchmarks. They are fixed, so that
 every run and every rank decides alike.
 """
 
-import numpy as np
-
 from ...base.arrays import Array
-from ..interface.coarse import CoarseSolver, Pattern, direct_solver
+from ...linalg.solver import LinearSolver
+from ..interface.coarse import direct_solver
 from ..interface.dissection import DissectedCoarse
-from .elements import Projection
+from ..interface.distribution import BlockNumbering
+from .element_sum import ElementSum
+from .elements import InterfaceProjection
+from .operator import TruncatedOperator
 
 _DIRECT = 220  # unknowns up to which a dense LU beats the calls of five GMRES steps
 _STRONG = 0.6  # a mode that crosses a part with more of its size than this is a coarse one
 _MANY_PLACEMENTS = 1000  # from which ranks share the coarse matrix faster by dissection than MUMPS
 
-# A batch is as large as fits in the processor's cache, within these limits.
-_BATCH_UNKNOWNS, _FEWEST_COPIES, _MOST_COPIES = 10_000, 4, 256
+_BATCH_WORK = 10_000  # unknowns and placements of a batch that fit in the processor's cache
+_FEWEST_COPIES = 4  # below which a batch does not repay its own set-up
+_MOST_COPIES = 256  # beyond which the fixed cost of a solve is spread thinly enough
 
 
-def batch_size(projection: Projection) -> int:
+def batch_size(projection: InterfaceProjection) -> int:
     """The number of samples that a sweep solves at once."""
-    work = projection.size + len(projection.distribution.rank)
-    copies = min(_BATCH_UNKNOWNS // work, _MOST_COPIES)
+    placement_count = len(projection.distribution.rank)
+    copies = min(_BATCH_WORK // (projection.size + placement_count), _MOST_COPIES)
     return copies if copies >= _FEWEST_COPIES else 1
 
 
-def coarse_counts(projection: Projection, copies: int) -> Array | None:
-    """The coarse modes of each kind of pair; None to factorise the whole system."""
-    if copies == 1 and projection.size <= _DIRECT:
-        return None
-    return np.array([(strengths > _STRONG).sum() for _, strengths in projection.coarse_modes])
+def is_factorised_whole(operator: TruncatedOperator) -> bool:
+    """Whether a system is so small that its exact inverse is the fastest preconditioner."""
+    return operator.copies == 1 and operator.projection.size <= _DIRECT
 
 
-def coarse_solver(
-    projection: Projection, counts: Array, copies: int, owned: slice, pattern: Pattern
-) -> CoarseSolver:
-    """For so many unknowns to each kind of pair, of which this rank has ``owned``."""
-    distribution, order = projection.distribution, projection.order
-    comm, sizes = distribution.comm, counts[distribution.pairs.kind]
-    size = int(sizes.sum())
-    if comm.size > 1 and len(distribution.rank) >= _MANY_PLACEMENTS and sizes.all():
-        sharing = np.repeat(distribution.pairs.ends[order], sizes[order], axis=0)
-        return DissectedCoarse(comm, owned, distribution.clusters(), sharing, pattern)
-    return direct_solver(comm, owned, copies * size, pattern)
+def coarse_modes(projection: InterfaceProjection) -> list[Array]:
+    """For each kind of pair, its block of Z: orthonormal vectors of its amplitudes, as columns."""
+    chosen = []
+    for modes, strengths in projection.coarse_candidates:
+        strong_count = (strengths > _STRONG).sum()
+        chosen.append(modes[:, :strong_count])
+    return chosen
+
+
+def solver_for(
+    matrix: ElementSum, operator: TruncatedOperator, numbering: BlockNumbering
+) -> LinearSolver:
+    """The fastest direct solver for a matrix that has this numbering by pair. Collective."""
+    distribution = operator.distribution
+    comm = distribution.comm
+    owned = operator.owned_of(numbering)
+    is_large = len(distribution.rank) >= _MANY_PLACEMENTS
+    if comm.size > 1 and is_large and numbering.sizes.all():
+        sharing = distribution.placements_sharing(numbering)
+        return DissectedCoarse(comm, owned, distribution.clusters(), sharing, matrix.pattern())
+    return direct_solver(comm, owned, operator.copies * numbering.size, matrix.pattern())

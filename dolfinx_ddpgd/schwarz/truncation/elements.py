@@ -1,149 +1,179 @@
-"""Each kind of placement as a small element: a matrix from its ports to those of its pairs."""
+"""Each class of placements as a small element, and the numbering of the truncated unknowns.
+
+T is a sum over the placements, as a stiffness matrix is a sum over finite elements. A placement
+reads the amplitudes on its own side of each of its pairs, and adds to the amplitudes on both sides.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
 
-from ...base.arrays import Array, grouped, offsets, selection
+from ...base.arrays import Array, grouped, selection
 from ...pgd.protocol import ProjectableView
-from ..interface.distribution import Distribution
-from ..interface.pairs import leading_modes, rows_of_g
+from ..interface.coarse_space import RankedModes, leading_modes
+from ..interface.distribution import Distribution, side_by_side
+from ..interface.pairing import Role
+from ..interface.pairs import DEPENDENT_MOTION, rows_of_t
 from ..interface.system import read_dofs
 from ..structure.structure import Structure
-from .modes import PortReduction, Surroundings, block_diagonal
+from .modes import InterfaceTruncation, PairModes
+from .surroundings import Surroundings
 
 
-class Maps:
-    """What the elements of all truncations share: each part's view, and each role's rows of F."""
-
-    def __init__(self, structure: Structure, reduction: PortReduction) -> None:
-        self.views: list[ProjectableView] = []
-        self.widths: list[int] = []
-        self.rows: dict[int, Array] = {}
-        for index, (part, read) in enumerate(
-            zip(structure.parts, read_dofs(structure), strict=True)
-        ):
-            values = np.union1d(read, part.solver.dofs.interface)
-            self.views.append(
-                cast(ProjectableView, part.coupling_view(selection(values, part.readable)))
-            )
-            self.widths.append(len(values))
-            for role in {role for c in reduction.classes if c.part == index for role in c.roles}:
-                pair = reduction.pairs[role // 2]
-                every_mode = replace(pair, modes=np.eye(len(pair.inverse)))
-                rows = rows_of_g(structure, part, every_mode, role % 2)
-                self.rows[role] = rows[:, values].toarray()
-
-
-class Element:
-    """The placements of one class.
-
-    Its inputs are the amplitudes of its own ports, and then those of its fixed values. Its
-    outputs are its shares of the amplitudes of both ports of each of its pairs.
+class PartRowsOfT(NamedTuple):
+    """One part's share of T before any truncation, which the elements of all truncations use.
 
     Attributes:
-        trial: Takes the ports' amplitudes to interface values.
-        inputs: The same for all its inputs.
-        test: Takes its part's view to its outputs.
+        view: The part, restricted to the dofs that T reads: those of R, and its interface dofs.
+        size: The number of those dofs.
+        rows: For each role that the part has, the matrix from those dofs to the placement's share
+            of all d interface values of the pair.
     """
 
-    def __init__(self, surroundings: Surroundings, reduction: PortReduction, maps: Maps) -> None:
-        self.surroundings, self.view = surroundings, maps.views[surroundings.part]
-        roles = surroundings.roles
-        self._none = np.zeros((0, maps.widths[surroundings.part]))
-        self._rows = [maps.rows[role] for role in roles]
-        ends = offsets([len(reduction.ports[role].strengths) for role in roles])
-        self.trial = np.zeros((len(surroundings.fixed), ends[-1]))
-        for role, start, end in zip(roles, ends, ends[1:], strict=False):
-            self.trial[reduction.positions(role), start:end] = reduction.ports[role].trial
-        self.inputs = np.hstack([self.trial, surroundings.fixed])
-        self.test = np.vstack([self._none, *(reduction.test(r // 2) @ maps.rows[r] for r in roles)])
-
-    @cached_property
-    def whole_traces(self) -> ProjectableView:
-        """From its inputs to its shares of all interface values of its pairs."""
-        return self.view.projected(np.vstack([self._none, *self._rows]), self.inputs)
+    view: ProjectableView
+    size: int
+    rows: dict[Role, Array]
 
 
-class Projection:
-    """A structure's elements for one truncation, and the numbers of its unknowns.
+def rows_of_t_by_part(structure: Structure, truncation: InterfaceTruncation) -> list[PartRowsOfT]:
+    """Each part's share of T. It does not depend on which modes ``truncation`` keeps."""
+    roles_by_part: list[set[Role]] = [set() for _ in structure.parts]
+    for surroundings in truncation.classes:
+        roles_by_part[surroundings.part].update(surroundings.roles)
 
-    A pair's unknowns are the amplitudes of its two ports. It belongs to the lower of its two
-    ranks, and pairs are numbered by rank.
+    by_part = []
+    for part, read, roles in zip(structure.parts, read_dofs(structure), roles_by_part, strict=True):
+        dofs = np.union1d(read, part.solver.dofs.interface)
+        view = cast(ProjectableView, part.coupling_view(selection(dofs, part.readable)))
+        rows = {}
+        for role in roles:
+            block = truncation.pairs[role.kind].block
+            on_all_dofs = rows_of_t(structure, part, block, role.side, np.eye(block.size))
+            rows[role] = on_all_dofs[:, dofs].toarray()
+        by_part.append(PartRowsOfT(view, len(dofs), rows))
+    return by_part
+
+
+class PlacementElement:
+    """The placements of one class, as a map between amplitudes.
+
+    The *inputs* of a placement are the amplitudes on its own side of each of its pairs, and then
+    those of its prescribed values. Its *outputs* are its shares of the amplitudes on both sides of
+    each of its pairs. With the matrix H(mu) of ``view``, its share of T is ``test @ H @ trial``.
 
     Attributes:
-        elements: One for each class.
-        counts: The modes of each role.
-        start: The first unknown of each pair.
+        surroundings: The placements.
+        view: Their part, restricted to the dofs that T reads.
+        trial: The matrix from a placement's own amplitudes to its interface values.
+        inputs: The matrix from all its inputs to its interface values.
+        test: The matrix from the functionals of ``view`` to its outputs.
+    """
+
+    def __init__(
+        self, surroundings: Surroundings, truncation: InterfaceTruncation, part: PartRowsOfT
+    ) -> None:
+        self.surroundings = surroundings
+        self.view = part.view
+        self._part = part
+
+        width = len(surroundings.fixed_modes)
+        trials = [np.zeros((width, 0))]
+        tests = [np.zeros((0, part.size))]
+        for role in surroundings.roles:
+            pair = truncation.pairs[role.kind]
+            modes = pair.sides[role.side]
+            on_all_interfaces = np.zeros((width, modes.size))
+            on_all_interfaces[pair.block.positions[role.side]] = modes.trial
+            trials.append(on_all_interfaces)
+            tests.append(pair.test() @ part.rows[role])
+        self.trial = np.hstack(trials)
+        self.inputs = np.hstack([self.trial, surroundings.fixed_modes])
+        self.test = np.vstack(tests)
+
+    @cached_property
+    def untruncated_view(self) -> ProjectableView:
+        """The view from a placement's inputs to its shares of all interface values of its pairs."""
+        rows = [self._part.rows[role] for role in self.surroundings.roles]
+        return self.view.projected(np.vstack(rows), self.inputs)
+
+
+class ElementMembers(NamedTuple):
+    """Those of some placements that belong to one element.
+
+    Attributes:
+        element: The element.
+        rows: Where they stand among the placements that were asked for.
+        fixed_amplitudes: The amplitudes of their prescribed values, a row for each.
+    """
+
+    element: PlacementElement
+    rows: Array
+    fixed_amplitudes: Array
+
+
+class InterfaceProjection:
+    """A structure's elements for one truncation, and the numbers of its unknowns.
+
+    Args:
+        distribution: The placements' ranks.
+        truncation: The interface modes.
+        parts: Each part's share of T.
+
+    Attributes:
+        elements: One for each class of placements.
+        amplitudes: The numbering of the unknowns, with a block for each pair.
         size: The number of unknowns.
     """
 
-    def __init__(self, distribution: Distribution, reduction: PortReduction, maps: Maps) -> None:
-        self.distribution, self.reduction = distribution, reduction
+    def __init__(
+        self, distribution: Distribution, truncation: InterfaceTruncation, parts: list[PartRowsOfT]
+    ) -> None:
+        self.distribution = distribution
         self.structure = distribution.structure
-        self.elements = [Element(c, reduction, maps) for c in reduction.classes]
-        self.counts = np.array([len(port.strengths) for port in reduction.ports], np.int64)
+        self.truncation = truncation
+
+        self.elements: list[PlacementElement] = []
         self._element_of = np.empty(len(distribution.rank), np.int64)
-        for e, surroundings in enumerate(reduction.classes):
-            self._element_of[surroundings.members] = e
-        ends = distribution.pairs.ends
-        self.owner = distribution.rank[ends].min(axis=1)
-        self.order = np.argsort(self.owner, kind="stable")
-        self.sizes = self.counts.reshape(-1, 2).sum(axis=1)
-        self.start, self.by_rank = self.numbered(self.sizes)
-        self.size = int(self.by_rank.sum())
+        for index, surroundings in enumerate(truncation.classes):
+            part = parts[surroundings.part]
+            self.elements.append(PlacementElement(surroundings, truncation, part))
+            self._element_of[surroundings.members] = index
 
-    def by_element(self, placements: Array) -> Iterator[tuple[Element, Array, Array]]:
-        """Each element of some placements, with their places in that list and among its members."""
-        for e, rows in grouped(self._element_of[placements]):
-            element = self.elements[e]
-            yield element, rows, element.surroundings.members.searchsorted(placements[rows])
+        sizes = np.array([pair.size for pair in truncation.pairs], np.int64)
+        self.amplitudes = distribution.number_by_pair(sizes)
+        self.size = self.amplitudes.size
 
-    def numbered(self, sizes: Array) -> tuple[Array, Array]:
-        """For so many unknowns to each kind of pair: each pair's first, and each rank's total."""
-        of_pairs = sizes[self.distribution.pairs.kind]
-        start = np.empty(len(of_pairs), np.int64)
-        start[self.order] = offsets(of_pairs[self.order])[:-1]
-        by_rank = np.bincount(self.owner, of_pairs, self.distribution.comm.size)
-        return start, by_rank.astype(np.int64)
+    def by_element(self, placements: Array) -> Iterator[ElementMembers]:
+        """Sort some placements by their elements."""
+        for index, rows in grouped(self._element_of[placements]):
+            element = self.elements[index]
+            surroundings = element.surroundings
+            places = surroundings.members.searchsorted(placements[rows])
+            yield ElementMembers(element, rows, surroundings.fixed_amplitudes[places])
 
-    def of_pairs(self, element: Element, members: Array, start: Array, sizes: Array) -> Array:
-        """In such a numbering, the unknowns of all pairs of some placements: a row for each."""
-        roles = np.array(element.surroundings.roles, np.int64)
-        return self._numbers(members, start, np.zeros_like(roles), sizes[roles // 2])
-
-    def of_ports(self, element: Element, members: Array) -> Array:
-        """The unknowns of the placements' own ports: a row for each."""
-        roles = np.array(element.surroundings.roles, np.int64)
-        skipped = np.where(roles % 2, self.counts[roles - 1], 0)
-        return self._numbers(members, self.start, skipped, self.counts[roles])
-
-    def _numbers(self, members: Array, start: Array, skipped: Array, counts: Array) -> Array:
-        slot = np.repeat(np.arange(len(counts)), counts)
-        within = np.arange(len(slot)) - offsets(counts)[slot] + skipped[slot]
-        return start[self.distribution.sides.pairs[members][:, slot]] + within
+    def own_amplitudes(self, element: PlacementElement, placements: Array) -> Array:
+        """The unknowns on the own sides of some placements of an element, a row for each."""
+        roles = element.surroundings.roles
+        spans = [self.truncation.pairs[kind].amplitudes_of(side) for kind, side in roles]
+        within_pair = np.array([span.start for span in spans], np.int64)
+        lengths = np.array([span.stop - span.start for span in spans], np.int64)
+        pairs = self.distribution.pairing.pairs_of(placements)
+        return side_by_side(self.amplitudes.start[pairs] + within_pair, lengths)
 
     @cached_property
-    def coarse_modes(self) -> list[tuple[Array, Array]]:
-        """For each kind of pair, orthonormal modes of its amplitudes, with their strengths."""
-        reduction, modes = self.reduction, []
-        for kind, (pair, far) in enumerate(zip(reduction.pairs, reduction.far, strict=True)):
-            rigid = reduction.test(kind) @ pair.modes
-            modes.append(
-                leading_modes(scipy.linalg.orth(rigid, 1e-8) if rigid.size else rigid[:, :0], far)
-            )
-        return modes
+    def coarse_candidates(self) -> list[RankedModes]:
+        """For each kind of pair, orthonormal vectors of amplitudes from which Z is chosen."""
+        return [_coarse_candidates(pair) for pair in self.truncation.pairs]
 
-    def coarse_maps(self, element: Element, counts: Array) -> tuple[Array, Array]:
-        """For so many coarse modes of each kind: Z^T on an element's outputs, Z on its ports."""
-        both, own = [], []
-        for role in element.surroundings.roles:
-            modes = self.coarse_modes[role // 2][0][:, : counts[role // 2]]
-            first = self.counts[role - role % 2]
-            both.append(modes)
-            own.append(modes[first:] if role % 2 else modes[:first])
-        return block_diagonal(both).T, block_diagonal(own)
+
+def _coarse_candidates(pair: PairModes) -> RankedModes:
+    """A pair's rigid motions and then the leading vectors of T's range, in its amplitudes."""
+    rigid_motions = pair.test() @ pair.rigid_motions
+    if rigid_motions.size:
+        basis = scipy.linalg.orth(rigid_motions, DEPENDENT_MOTION)
+    else:
+        basis = np.zeros((pair.size, 0))
+    return leading_modes(basis, pair.range_of_t)

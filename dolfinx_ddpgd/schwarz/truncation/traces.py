@@ -1,71 +1,94 @@
-"""All interface values of a placement, from the amplitudes of a reduced solve.
+"""The values of all interface dofs, from the amplitudes of a truncated solve.
 
-The modes hold only what the rest of the structure sees of a port. One more step ``x = F x + data``
-gives what reaches it, as in Sloan's iterated Galerkin method.
+The interface modes hold only what the rest of the structure sees of an interface. One more step
+``Lambda = T Lambda + D^-1 R d`` gives all that reaches it, as in Sloan's iterated Galerkin method.
 """
-
-import itertools
-from functools import cached_property
 
 import numpy as np
 
-from ...base.arrays import Array, offsets
-from .elements import Projection
+from ...base.arrays import Array
+from .elements import InterfaceProjection, PlacementElement
 
-_FEW = 0.02  # of the placements: for so few, only their neighbours are evaluated
+_FEW_PLACEMENTS = 0.02  # the share of all below which only their neighbours are evaluated
 
 
 class WholeTraces:
-    """A function from placements of one part to their ``(n, c)`` interface values."""
+    """A function from n placements of one part to their ``(n, c)`` interface values.
 
-    def __init__(self, projection: Projection, values: Array, amplitudes: Array) -> None:
-        self._projection, self._values, self._amplitudes = projection, values, amplitudes
-        self._sides, self._pairs = projection.distribution.sides, projection.distribution.pairs
+    Args:
+        projection: The model's elements and unknowns.
+        values: The parameter values of the solve.
+        amplitudes: The amplitudes of all ranks.
+    """
+
+    def __init__(self, projection: InterfaceProjection, values: Array, amplitudes: Array) -> None:
+        self._projection = projection
+        self._pairing = projection.distribution.pairing
+        self._values = values
+        self._amplitudes = amplitudes
+        self._on_all_pairs: Array | None = None
 
     def __call__(self, placements: Array) -> Array:
-        projection, sides = self._projection, self._sides
-        if len(placements) < _FEW * len(sides.pairs) and "of_all_pairs" not in vars(self):
-            pairs = np.setdiff1d(sides.pairs[placements], -1)
-            on_pairs = self._of_pairs(pairs)
+        projection = self._projection
+        widths = projection.structure.widths
+        are_few = len(placements) < _FEW_PLACEMENTS * len(widths)
+        if are_few and self._on_all_pairs is None:
+            evaluated = self._pairing.pairs_touching(placements)
+            on_pairs = self._on_pairs(evaluated)
         else:
-            pairs, on_pairs = np.arange(len(self._pairs.kind)), self.of_all_pairs
-        traces = np.empty((len(placements), projection.structure.widths[placements[0]]))
-        for element, rows, places in projection.by_element(placements):
+            evaluated = np.arange(len(self._pairing.kind))
+            on_pairs = self.on_all_pairs()
+
+        traces = np.empty((len(placements), widths[placements[0]]))
+        for element, rows, fixed_amplitudes in projection.by_element(placements):
             surroundings = element.surroundings
-            traces[rows] = surroundings.amplitudes[places] @ surroundings.fixed.T
-            for slot, role in enumerate(surroundings.roles):
-                pair = projection.reduction.pairs[role // 2]
-                own = on_pairs[
-                    pairs.searchsorted(sides.pairs[placements[rows], slot]), : len(pair.inverse)
-                ]
-                traces[rows[:, None], pair.positions[role % 2]] = own[:, pair.side(role % 2)]
+            traces[rows] = fixed_amplitudes @ surroundings.fixed_modes.T
+            pairs = self._pairing.pairs_of(placements[rows])
+            for (kind, side), pair in zip(surroundings.roles, pairs.T, strict=True):
+                block = projection.truncation.pairs[kind].block
+                on_both_sides = on_pairs[evaluated.searchsorted(pair), : block.size]
+                on_own_side = on_both_sides[:, block.unknowns_of(side)]
+                traces[rows[:, None], block.positions[side]] = on_own_side
         return traces
 
-    @cached_property
-    def of_all_pairs(self) -> Array:
-        """A row for each pair, padded with zeros."""
-        return self._of_pairs(np.arange(len(self._pairs.kind)))
+    def on_all_pairs(self) -> Array:
+        """The interface values of every pair, a row for each, padded with zeros."""
+        if self._on_all_pairs is None:
+            self._on_all_pairs = self._on_pairs(np.arange(len(self._pairing.kind)))
+        return self._on_all_pairs
 
-    def _of_pairs(self, pairs: Array) -> Array:
-        projection, structure = self._projection, self._projection.structure
-        lengths = np.array([len(pair.inverse) for pair in projection.reduction.pairs], np.int64)
-        row_of = np.full(len(self._pairs.kind), len(pairs))  # a last row takes what is not wanted
-        row_of[pairs] = np.arange(len(pairs))
-        total = np.zeros((len(pairs) + 1, lengths.max(initial=0)))
-        givers = np.unique(self._pairs.ends[pairs])
-        for element, rows, places in projection.by_element(givers):
-            members, surroundings = givers[rows], element.surroundings
-            state = structure.parts[surroundings.part].solver.state(
-                structure.local_values(self._values, members)
-            )
-            ports = self._amplitudes[projection.of_ports(element, members)]
-            ends = offsets(lengths[np.array(surroundings.roles) // 2])
-            shares = np.empty((len(members), ends[-1]))
-            element.whole_traces.bind(state).evaluate(
-                np.hstack([ports, surroundings.amplitudes[places]]), shares
-            )
-            for slot, (start, end) in enumerate(itertools.pairwise(ends)):
-                total[row_of[self._sides.pairs[members, slot]], : end - start] += shares[
-                    :, start:end
-                ]
-        return total[:-1]
+    def _on_pairs(self, wanted: Array) -> Array:
+        """The interface values of some pairs, as padded rows: the sum of both sides' shares."""
+        projection = self._projection
+        sizes = [pair.block.size for pair in projection.truncation.pairs]
+
+        # The two placements also add to other pairs. One further row takes that, and is dropped.
+        count = len(wanted)
+        row_of_pair = np.full(len(self._pairing.kind), count)
+        row_of_pair[wanted] = np.arange(count)
+        total = np.zeros((count + 1, max(sizes, default=0)))
+
+        givers = np.unique(self._pairing.ends[wanted])
+        for element, rows, fixed_amplitudes in projection.by_element(givers):
+            placements = givers[rows]
+            sizes_by_role = [sizes[role.kind] for role in element.surroundings.roles]
+            shares = np.empty((len(placements), sum(sizes_by_role)))
+            self._evaluate_shares(element, placements, fixed_amplitudes, shares)
+
+            pairs = self._pairing.pairs_of(placements)
+            first = 0
+            for size, pair in zip(sizes_by_role, pairs.T, strict=True):
+                total[row_of_pair[pair], :size] += shares[:, first : first + size]
+                first += size
+        return total[:count]
+
+    def _evaluate_shares(
+        self, element: PlacementElement, placements: Array, fixed_amplitudes: Array, out: Array
+    ) -> None:
+        """Write what some placements of an element add to the interface values of their pairs."""
+        structure = self._projection.structure
+        solver = structure.parts[element.surroundings.part].solver
+        state = solver.state(structure.local_values(self._values, placements))
+        own_amplitudes = self._amplitudes[self._projection.own_amplitudes(element, placements)]
+        inputs = np.hstack([own_amplitudes, fixed_amplitudes])
+        element.untruncated_view.bind(state).evaluate(inputs, out)
