@@ -97,7 +97,7 @@ class LapackStorage:
         matrices = stored.reshape(-1, self.size, self.size)
         if self.definite or not transpose:
             matrices = matrices.swapaxes(1, 2)
-        # These are passed by position, since keywords would cost a fifth of a small solve.
+        # These are passed by position, since parsing keywords shows in so short a call.
         lower = overwrite = True
         for matrix, vector in zip(matrices, vectors, strict=True):
             if self.definite:

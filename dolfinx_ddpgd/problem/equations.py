@@ -190,14 +190,14 @@ class Equations:
         return Separated(terms.coefficients, vectors).pruned()
 
     def distributed(self, distribution: RowDistribution) -> "Equations":
-        """These equations without the matrix rows of other ranks."""
+        """A copy without the matrix rows of other ranks."""
         pattern, matrices = own_rows(
             self.pattern.indptr, self.pattern.indices, self._matrices, distribution
         )
         return self._with_matrices(pattern, matrices, distribution)
 
     def gathered(self) -> "Equations":
-        """These equations with all rows on every rank. Collective."""
+        """A copy with all rows on every rank. Collective."""
         pattern, matrices = all_rows(
             self.pattern.indptr, self.pattern.indices, self._matrices, self.comm
         )
@@ -211,7 +211,7 @@ class Equations:
     def _with_matrices(
         self, pattern: Sparse, matrices: list[Separated], distribution: RowDistribution | None
     ) -> "Equations":
-        """These equations with other values for ``_matrices``."""
+        """A copy with other values for ``_matrices``."""
         if self.mass is None:
             (operator,) = matrices
             mass = None

@@ -196,14 +196,14 @@ class SeparatedSystem:
         return SeparatedMatrix(indptr, self.indices, len(self.dofs.free), self.operator.vectors)
 
     def distributed(self, distribution: RowDistribution) -> "SeparatedSystem":
-        """This system without the matrix rows of other ranks."""
+        """A copy without the matrix rows of other ranks."""
         pattern, (operator,) = own_rows(self.indptr, self.indices, [self.operator], distribution)
         return SeparatedSystem(
             self.dofs, pattern.indptr, pattern.indices, operator, self.load, distribution
         )
 
     def gathered(self) -> "SeparatedSystem":
-        """This system with all rows on every rank. Collective."""
+        """A copy with all rows on every rank. Collective."""
         pattern, (operator,) = all_rows(self.indptr, self.indices, [self.operator], self.comm)
         return SeparatedSystem(self.dofs, pattern.indptr, pattern.indices, operator, self.load)
 

@@ -1,7 +1,10 @@
 """The growing basis, against NumPy's SVD and the definition of its inner product."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+from processes import on_ranks
 
 from dolfinx_ddpgd.linalg.basis import GrowingRows, OrthonormalBasis
 
@@ -81,3 +84,20 @@ def test_gram_schmidt_can_ignore_a_first_guess():
     vector = np.array([7.0, 3.0, 4.0])
     assert basis.orthonormalise(vector, skip=1)
     np.testing.assert_allclose(vector, [0.0, 0.6, 0.8])
+
+
+@on_ranks(2)
+def test_ranks_that_share_the_entries_find_the_same_span():
+    comm = MPI.COMM_WORLD
+    rng = np.random.default_rng(4)
+    weights = np.maximum(np.linspace(-100, 100, SIZE), 1)  # the first half are ones
+    vectors = rng.standard_normal((8, 5)) @ rng.standard_normal((5, SIZE))
+    for cut in (0, 2, 20):
+        own = slice(0, cut) if comm.rank == 0 else slice(cut, SIZE)
+        basis = OrthonormalBasis(own.stop - own.start, weights[own], comm)
+        basis.extend(vectors[:3, own], 1e-10)
+        basis.extend(vectors[3:, own], 1e-10)
+        modes = np.hstack(comm.allgather(basis.vectors))
+        assert len(modes) == 5
+        assert_orthonormal(modes, weights)
+        np.testing.assert_allclose(basis.coordinates(vectors[:, own]) @ modes, vectors, atol=1e-12)

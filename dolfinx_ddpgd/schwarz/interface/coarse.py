@@ -13,7 +13,8 @@ from ...linalg.solver import LinearSolver
 from ...linalg.sparse import PetscLU, SuperLU
 
 _PREFIX = "ddpgd_coarse_"
-# Up to so many unknowns, PETSc's overhead exceeds the arithmetic of LAPACK's dense LU.
+# Up to so many unknowns LAPACK's dense LU takes less than a millisecond. Unlike PETSc's own it
+# pivots, and on several ranks it saves the overhead of MUMPS.
 _MOST_DENSE_UNKNOWNS = 300
 # MUMPS pays a fixed price for each front, so PETSc's own LU is faster up to so many entries.
 _MOST_ENTRIES_WITHOUT_MUMPS = 100_000 if HAS_METIS else 15_000
