@@ -1,5 +1,10 @@
 """Expanding a UFL form into products of scalar factors times parameter-free forms.
 
+The expansion walks each integrand from its leaves up, and writes every node as a polynomial in
+the factors: ``(1 + k * x) * grad(u)`` becomes ``{(): grad(u), (k,): x * grad(u)}``. Each type of
+node has a rule that makes its polynomial from those of its operands. A node with no rule, such
+as ``exp(k * x)``, stays inside its term, which must then be sampled.
+
 The terms stay in one form, each behind its own entry of a selector constant. So the form is
 compiled once, and every term is assembled on its own, with no cancellation between terms of
 very different size.
@@ -7,10 +12,8 @@ very different size.
 
 import functools
 import itertools
-import re
-from collections.abc import Callable, Iterable, Mapping, Set
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -18,260 +21,354 @@ from dolfinx import fem
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..separated.chebyshev import fit_series
-from ..separated.coefficients import Factor, JointFactor
-from ..separated.formulas import OPERATIONS, Formula
-from .targets import Targets
+from .factors import ScalarFactor, is_arithmetic
 
-Monomial = tuple[int, ...]  # sorted numbers of factors
-Terms = dict[Monomial, Any]
+# A product of factors, as their sorted places in ``FormExpansion.factors``. The empty one is 1.
+Monomial: TypeAlias = tuple[int, ...]
+# A sum of monomials, each times a UFL expression: its term.
+Polynomial: TypeAlias = dict[Monomial, c.Expr]
 
 # Operators that are linear in their first operand, and whose other operands are indices.
-_LINEAR = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Restricted, c.Grad)
-_MOST_TERMS = 4096
-
-
-@dataclass(frozen=True)
-class ScalarFactor:
-    """A UFL expression in nothing but the constants of one parameter, or of a few."""
-
-    expression: Any
-    constants: tuple[Any, ...]
-
-    def resolved(self, targets: Targets) -> Factor | JointFactor:
-        """The factor as data. Raises ``ValueError`` if it is not finite all over the box."""
-        box, ks = targets.box, [targets.constants[constant] for constant in self.constants]
-        if self.expression is self.constants[0]:
-            return Factor(ks[0])
-        formula, label = self.formula(), str(self.expression)
-        for constant, k in zip(self.constants, ks, strict=True):
-            label = re.sub(rf"\b{constant}\b", box.names[k].replace("\\", ""), label)
-        if len(ks) == 1:
-            return Factor(ks[0], fit_series(formula, box.parameters[ks[0]], f"{label:.80}"))
-        rng = np.random.default_rng(0)
-        points = np.vstack([box.corners(rng, 256, np.array(ks)), box.trials(rng, 1024)])
-        finite = np.isfinite(formula(*points.T[ks]))
-        if not finite.all():
-            raise ValueError(
-                f"the coefficient {label:.80} is NaN or infinite at "
-                f"{box.describe(points[finite.argmin()], ks)}; narrow the ranges or change the form"
-            )
-        return JointFactor(tuple(ks), formula)
-
-    def formula(self) -> Formula:
-        """The expression as steps, with the values that its other constants have now."""
-        nodes = [n for n in unique_post_traversal(self.expression) if n not in set(self.constants)]
-        numbers = [node for node in nodes if not node.ufl_operands]
-        steps = [node for node in nodes if node.ufl_operands]
-        place = {node: i for i, node in enumerate([*self.constants, *numbers, *steps])}
-        return Formula(
-            np.array([float(node) for node in numbers]),
-            tuple(map(_name, steps)),
-            tuple(tuple(place[o] for o in node.ufl_operands) for node in steps),
-        )
-
-
-def _name(node: Any) -> str:
-    return type(node).__name__.lower()
-
-
-def is_arithmetic(node: Any) -> bool:
-    """Whether a node, its operands apart, can be a step or a number of a formula."""
-    if node.ufl_operands:
-        return _name(node) in OPERATIONS
-    number = isinstance(node, c.Constant | c.RealValue | c.Zero)
-    return number and not node.ufl_shape and not node.ufl_free_indices
+_LINEAR_OPERATORS = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Restricted, c.Grad)
+_MOST_TERMS = 4096  # of a product or a power; each term costs code to compile, and an assembly
+_HIGHEST_POWER = 8  # of a sum that is multiplied out; the terms of higher ones cancel too much
 
 
 class FormExpansion:
     """A form as ``sum_q monomials[q] * form(selector = e_q)``.
 
     Args:
-        form: Any linear or bilinear form.
-        constants: The parameters' constants, with their numbers.
+        form: Any linear or bilinear form, lowered.
+        constants: The parameters' constants, with the parameters' numbers.
         inputs: The other constants and functions that parameters change.
-        linear: Those of the inputs to take as factors where the form is linear in them.
+        linear_inputs: The inputs to take as factors where the form is linear in them.
         multiply_out: Whether to expand powers of sums, whose terms may cancel.
 
     Attributes:
-        factors: The distinct factors. One that is an input also stays in its terms.
+        factors: The distinct factors: ``ScalarFactor``s and inputs. An input also stays in its
+            terms, where each of its own separated terms will take its place.
         monomials: The factors of each term.
+        selector: A vector constant, with the weight of each term in ``form``.
+        form: The weighted sum of the terms.
         opaque: The constants and inputs that stay inside the terms, as in ``exp(mu * x[0])``.
         multiplied_out: Whether a power of a sum was expanded.
     """
 
     def __init__(
         self,
-        form: Any,
-        constants: Mapping[Any, int],
-        inputs: Set[Any],
-        linear: Set[Any],
+        form: ufl.Form,
+        constants: Mapping[fem.Constant, int],
+        inputs: Set[c.Expr],
+        linear_inputs: Set[c.Expr],
         multiply_out: bool,
     ) -> None:
-        self._constants, self._inputs, self._linear = constants, inputs, linear
-        self._multiply_out, self.multiplied_out = multiply_out, False
-        self.factors: list[Any] = []
-        self.opaque: set[Any] = set()
-        self._reads: dict[Any, frozenset[Any]] = {}
-        self._scalar: dict[Any, bool] = {}
-        self._terms: dict[Any, Terms] = {}
-        self._numbers: dict[Any, int] = {}
-        integrals = [(i, self._expand(i.integrand())) for i in form.integrals()]
-        self.monomials = sorted({monomial for _, terms in integrals for monomial in terms})
-        number = {monomial: q for q, monomial in enumerate(self.monomials)}
-        self.selector = fem.Constant(form.ufl_domains()[0], np.zeros(max(len(number), 1)))
-        self.form = ufl.Form(
-            [
-                integral.reconstruct(integrand=self.selector[number[monomial]] * term)
-                for integral, terms in integrals
-                for monomial, term in terms.items()
-            ]
-        )
+        self._constants = constants
+        self._inputs = inputs
+        self._linear_inputs = linear_inputs
+        self._may_multiply_out = multiply_out
 
-    def _expand(self, root: Any) -> Terms:
-        for node in unique_post_traversal(root):
+        # What is known of each node that has been visited.
+        self._reads: dict[c.Expr, frozenset[c.Expr]] = {}  # the constants and inputs below it
+        self._is_number: dict[c.Expr, bool] = {}  # whether it is arithmetic on constants alone
+        self._polynomials: dict[c.Expr, Polynomial] = {}
+        self._factor_numbers: dict[c.Expr, int] = {}
+
+        self.factors: list[Any] = []
+        self.opaque: set[c.Expr] = set()
+        self.multiplied_out = False
+
+        polynomials = [self._expand(integral.integrand()) for integral in form.integrals()]
+        self.monomials = sorted(set(itertools.chain(*polynomials)))
+        weights = np.zeros(max(len(self.monomials), 1))
+        self.selector = fem.Constant(form.ufl_domains()[0], weights)
+        self.form = self._weighted_form(form.integrals(), polynomials)
+
+    def _weighted_form(
+        self,
+        integrals: Sequence[c.Integral],
+        polynomials: list[Polynomial],
+    ) -> ufl.Form:
+        """The form with an integral for each term, times that term's entry of the selector."""
+        entry_of = {monomial: q for q, monomial in enumerate(self.monomials)}
+        weighted = []
+        for integral, polynomial in zip(integrals, polynomials, strict=True):
+            for monomial, term in polynomial.items():
+                weight = self.selector[entry_of[monomial]]
+                weighted.append(integral.reconstruct(integrand=weight * term))
+        return ufl.Form(weighted)
+
+    # The walk through an integrand.
+
+    def _expand(self, integrand: c.Expr) -> Polynomial:
+        """The polynomial of an integrand. Operands are visited before their operators."""
+        for node in unique_post_traversal(integrand):
             if node in self._reads:
                 continue
-            operands = node.ufl_operands
-            varies = not operands and (node in self._constants or node in self._inputs)
-            own = [node] if varies else []
-            self._reads[node] = frozenset(own).union(*(self._reads[o] for o in operands))
-            of_numbers = all(self._scalar[o] for o in operands) and node not in self._inputs
-            self._scalar[node] = of_numbers and is_arithmetic(node)
-            if (
-                self._reads[node]
-                and not self._is_factor(node)
-                and not isinstance(node, c.Condition)
-            ):
-                self._terms[node] = self._rule(node) or self._keep(node)
-        return self._of(root)
+            self._classify(node)
+            if not self._reads[node] or self._is_factor(node) or isinstance(node, c.Condition):
+                continue
+            polynomial = self._by_rule(node)
+            if polynomial is None:
+                polynomial = self._kept_whole(node)
+            self._polynomials[node] = polynomial
+        return self._polynomial(integrand)
 
-    def _is_factor(self, node: Any) -> bool:
-        return self._scalar[node] and len(self._reads[node]) == 1
+    def _classify(self, node: c.Expr) -> None:
+        """Record what a node reads, and whether it is one number for the whole mesh."""
+        operands = node.ufl_operands
+        reads: set[c.Expr] = set()
+        for operand in operands:
+            reads |= self._reads[operand]
+        if not operands and (node in self._constants or node in self._inputs):
+            reads.add(node)
+        self._reads[node] = frozenset(reads)
 
-    def _of(self, node: Any) -> Terms:
-        if self._is_factor(node):
+        on_numbers = all(self._is_number[operand] for operand in operands)
+        self._is_number[node] = on_numbers and node not in self._inputs and is_arithmetic(node)
+
+    def _is_factor(self, node: c.Expr) -> bool:
+        """Whether a node is a scalar function of exactly one parameter."""
+        return self._is_number[node] and len(self._reads[node]) == 1
+
+    def _reads_linear_input(self, node: c.Expr) -> bool:
+        return bool(self._reads[node] & self._linear_inputs)
+
+    def _polynomial(self, node: c.Expr) -> Polynomial:
+        """The polynomial of a node that has been visited.
+
+        A function of one parameter becomes a factor only here, when an operator that is no such
+        function asks for it. So each factor is as large an expression as it can be.
+        """
+        if not self._reads[node]:
+            return {(): node}
+        if not self._is_factor(node):
+            return self._polynomials[node]
+        if isinstance(node, c.Product):
+            left, right = node.ufl_operands
             # A plain multiple needs no factor of its own, which keeps k and 2 * k one term.
-            if isinstance(node, c.Product) and not all(self._reads[o] for o in node.ufl_operands):
-                return _product(*map(self._of, node.ufl_operands))
-            return {(self._factor(node, self._reads[node]),): c.IntValue(1)}
-        return self._terms[node] if self._reads[node] else {(): node}
+            if not self._reads[left] or not self._reads[right]:
+                return _product(self._polynomial(left), self._polynomial(right))
+        return self._as_factor(node)
 
-    def _factor(self, expression: Any, constants: Iterable[Any] = ()) -> int:
-        """The number of an expression in some constants, or of an input."""
-        if expression not in self._numbers:
-            self._numbers[expression] = len(self.factors)
-            ordered = tuple(sorted(constants, key=self._constants.__getitem__))
-            self.factors.append(ScalarFactor(expression, ordered) if ordered else expression)
-        return self._numbers[expression]
-
-    def _keep(self, node: Any) -> Terms:
-        """A node that does not split: a factor of several parameters, or else a term."""
-        if self._scalar[node]:
-            return {(self._factor(node, self._reads[node]),): c.IntValue(1)}
+    def _kept_whole(self, node: c.Expr) -> Polynomial:
+        """A node that no rule splits, as a factor of several parameters, or else as a term."""
+        if self._is_number[node]:
+            return self._as_factor(node)
         self.opaque |= self._reads[node]
         return {(): node}
 
-    def _rule(self, node: Any) -> Terms | None:
-        """The terms of a node from those of its operands, or None if it does not separate."""
-        if not node.ufl_operands:
-            return {(self._factor(node),): node} if node in self._linear else None
-        first, *rest = node.ufl_operands
+    # The list of factors.
+
+    def _as_factor(self, node: c.Expr) -> Polynomial:
+        """The polynomial that is a node, as a single factor, times 1."""
+        number = self._factor_number(node, self._reads[node])
+        return {(number,): c.IntValue(1)}
+
+    def _factor_number(self, expression: c.Expr, constants: Iterable[fem.Constant]) -> int:
+        """The place in ``factors`` of an expression in these constants. A new one is added."""
+        ordered = tuple(sorted(constants, key=self._constants.__getitem__))
+        return self._place_of(expression, ScalarFactor(expression, ordered))
+
+    def _place_of(self, expression: c.Expr, factor: Any) -> int:
+        if expression not in self._factor_numbers:
+            self._factor_numbers[expression] = len(self.factors)
+            self.factors.append(factor)
+        return self._factor_numbers[expression]
+
+    # The rules. Each gives None for a node that does not separate.
+
+    def _by_rule(self, node: c.Expr) -> Polynomial | None:
+        """The polynomial of a node, from the polynomials of its operands."""
+        operands = node.ufl_operands
+        if not operands:
+            return self._input_rule(node)
         if isinstance(node, c.Sum):
-            return _sum(self._of(first), self._of(rest[0]))
+            left, right = operands
+            return _sum(self._polynomial(left), self._polynomial(right))
         if isinstance(node, c.Product):
-            if self._reads[first] & self._reads[rest[0]] & self._linear:
-                return None
-            left, right = self._of(first), self._of(rest[0])
-            return _product(left, right) if len(left) * len(right) <= _MOST_TERMS else None
+            return self._product_rule(*operands)
         if isinstance(node, c.Variable):
-            return self._of(first)
-        if isinstance(node, _LINEAR):
-            return {m: node._ufl_expr_reconstruct_(t, *rest) for m, t in self._of(first).items()}
+            expression, _label = operands
+            return self._polynomial(expression)
+        if isinstance(node, _LINEAR_OPERATORS):
+            return self._linear_rule(node)
         if isinstance(node, c.ListTensor):
-            return self._side_by_side(node.ufl_operands, lambda *rows: c.ListTensor(*rows))
+            return self._selection_rule(operands, c.ListTensor)
         if isinstance(node, c.Division):
-            inverse = self._mapped(rest[0], lambda x: 1 / x, lambda x: x)
-            if inverse is None and self._scalar[rest[0]]:
-                inverse = {(self._factor(1 / rest[0], self._reads[rest[0]]),): c.IntValue(1)}
-            if inverse is None:
-                return None
-            ((monomial, below),) = inverse.items()
-            above = _product(self._of(first), {monomial: c.IntValue(1)})
-            # Without its parameter a numerator may be a whole number, which C would divide as one.
-            reciprocal = c.Division(c.FloatValue(1.0), below)
-            return {m: c.Product(term, reciprocal) for m, term in above.items()}
+            return self._division_rule(*operands)
         if isinstance(node, c.Conditional):
-            return self._conditional(first, *rest)
+            return self._conditional_rule(*operands)
         if isinstance(node, c.Abs):
-            return self._mapped(first, abs, abs)
-        if isinstance(node, c.Power) and isinstance(rest[0], c.RealValue):
-            return self._power(first, float(rest[0]))
+            (argument,) = operands
+            return self._multiplicative_rule(argument, abs, abs)
+        if isinstance(node, c.Power):
+            return self._power_rule(*operands)
         return None
 
-    def _mapped(
-        self, node: Any, factor: Callable[[Any], Any], term: Callable[[Any], Any]
-    ) -> Terms | None:
-        """A multiplicative function of a single term, factor by factor."""
-        if len(self._of(node)) != 1 or self._reads[node] & self._linear:
+    def _input_rule(self, node: c.Expr) -> Polynomial | None:
+        """A linear input is a factor, and also stays in its term."""
+        if node not in self._linear_inputs:
             return None
-        ((monomial, spatial),) = self._of(node).items()
-        old = [self.factors[f] for f in monomial]
-        new = sorted(self._factor(factor(f.expression), f.constants) for f in old)
-        return {tuple(new): term(spatial)}
+        return {(self._place_of(node, node),): node}
 
-    def _power(self, base: Any, exponent: float) -> Terms | None:
-        # A root of a product splits only if no factor is negative, so roots are left to sampling.
-        if not exponent.is_integer() or self._reads[base] & self._linear:
-            return None
-        whole = int(exponent)
-        terms = self._mapped(base, lambda x: x**whole, lambda x: x**whole)
-        few = 0 < whole <= 8 and len(self._of(base)) ** whole <= _MOST_TERMS
-        if terms is None and few and self._multiply_out:
-            self.multiplied_out = True
-            terms = functools.reduce(_product, [self._of(base)] * whole)
-        return terms
-
-    def _conditional(self, condition: Any, true: Any, false: Any) -> Terms | None:
-        if not self._reads[condition]:
-            return self._side_by_side((true, false), lambda a, b: ufl.conditional(condition, a, b))
-        if not self._is_factor(condition) or true.ufl_shape:
-            return None
-        branches = []
-        for on, branch in ((1, true), (0, false)):
-            switch = self._factor(ufl.conditional(condition, on, 1 - on), self._reads[condition])
-            for monomial, term in self._of(branch).items():
-                guarded = [self._guarded(factor, condition, on) for factor in monomial]
-                branches.append({tuple(sorted([switch, *guarded])): term})
-        return functools.reduce(_sum, branches)
-
-    def _guarded(self, number: int, condition: Any, on: int) -> int:
-        """A branch's factor, made zero where the branch is not taken: it may be NaN there."""
-        factor = self.factors[number]
-        if not isinstance(factor, ScalarFactor) or not self._reads[condition] <= {
-            *factor.constants
-        }:
-            return number
-        values = (factor.expression, 0.0) if on else (0.0, factor.expression)
-        return self._factor(ufl.conditional(condition, *values), factor.constants)
-
-    def _side_by_side(self, operands: Any, build: Callable[..., Any]) -> Terms:
-        """For an operator that only chooses among its operands."""
-        each = [self._of(operand) for operand in operands]
-        zeros = [c.Zero(o.ufl_shape, o.ufl_free_indices, o.ufl_index_dimensions) for o in operands]
+    def _linear_rule(self, node: c.Expr) -> Polynomial:
+        """A linear operator acts on each term."""
+        operand, *indices = node.ufl_operands
         return {
-            m: build(*(terms.get(m, zero) for terms, zero in zip(each, zeros, strict=True)))
-            for m in dict.fromkeys(itertools.chain(*each))
+            monomial: node._ufl_expr_reconstruct_(term, *indices)
+            for monomial, term in self._polynomial(operand).items()
         }
 
+    def _product_rule(self, left: c.Expr, right: c.Expr) -> Polynomial | None:
+        """A product is multiplied out, unless it is quadratic in an input, or too long."""
+        if self._reads[left] & self._reads[right] & self._linear_inputs:
+            return None
+        left_terms = self._polynomial(left)
+        right_terms = self._polynomial(right)
+        if len(left_terms) * len(right_terms) > _MOST_TERMS:
+            return None
+        return _product(left_terms, right_terms)
 
-def _sum(left: Terms, right: Terms) -> Terms:
-    return left | {m: c.Sum(left[m], t) if m in left else t for m, t in right.items()}
+    def _division_rule(self, numerator: c.Expr, denominator: c.Expr) -> Polynomial | None:
+        """A quotient separates if its denominator is a single term, or one number."""
+        # The factors are inverted here, and the term that they multiply is inverted below.
+        inverse = self._multiplicative_rule(denominator, lambda x: 1 / x, lambda x: x)
+        if inverse is not None:
+            ((inverse_factors, divisor),) = inverse.items()
+        elif self._is_number[denominator]:
+            inverse_factors = (self._factor_number(1 / denominator, self._reads[denominator]),)
+            divisor = c.IntValue(1)
+        else:
+            return None
+
+        scaled = _product(self._polynomial(numerator), {inverse_factors: c.IntValue(1)})
+        # Without its parameter a numerator may be a whole number, which C would divide as one.
+        reciprocal = c.Division(c.FloatValue(1.0), divisor)
+        return {monomial: c.Product(term, reciprocal) for monomial, term in scaled.items()}
+
+    def _multiplicative_rule(
+        self,
+        argument: c.Expr,
+        of_factor: Callable[[c.Expr], c.Expr],
+        of_term: Callable[[c.Expr], c.Expr],
+    ) -> Polynomial | None:
+        """A function with ``f(x y) = f(x) f(y)`` acts on a single term factor by factor."""
+        polynomial = self._polynomial(argument)
+        if len(polynomial) != 1 or self._reads_linear_input(argument):
+            return None
+        ((monomial, term),) = polynomial.items()
+        numbers = []
+        for number in monomial:
+            factor = self.factors[number]
+            numbers.append(self._factor_number(of_factor(factor.expression), factor.constants))
+        return {_monomial(numbers): of_term(term)}
+
+    def _power_rule(self, base: c.Expr, exponent: c.Expr) -> Polynomial | None:
+        """A whole power separates if its base is a single term, or a short sum."""
+        # A root of a product splits only if no factor is negative, so roots are left to sampling.
+        if not isinstance(exponent, c.RealValue) or not float(exponent).is_integer():
+            return None
+        if self._reads_linear_input(base):
+            return None
+        power = int(float(exponent))
+        single_term = self._multiplicative_rule(base, lambda x: x**power, lambda x: x**power)
+        if single_term is not None:
+            return single_term
+
+        polynomial = self._polynomial(base)
+        is_short = 0 < power <= _HIGHEST_POWER and len(polynomial) ** power <= _MOST_TERMS
+        if not is_short or not self._may_multiply_out:
+            return None
+        self.multiplied_out = True
+        return functools.reduce(_product, [polynomial] * power)
+
+    def _conditional_rule(
+        self,
+        condition: c.Condition,
+        if_true: c.Expr,
+        if_false: c.Expr,
+    ) -> Polynomial | None:
+        """A choice separates if its condition reads no parameter, or nothing but one."""
+        if not self._reads[condition]:
+            choose = functools.partial(ufl.conditional, condition)
+            return self._selection_rule((if_true, if_false), choose)
+        if not self._is_factor(condition) or if_true.ufl_shape:
+            return None
+        terms = self._branch_terms(condition, True, if_true)
+        terms += self._branch_terms(condition, False, if_false)
+        return functools.reduce(_sum, terms)
+
+    def _branch_terms(
+        self,
+        condition: c.Condition,
+        outcome: bool,
+        branch: c.Expr,
+    ) -> list[Polynomial]:
+        """Each term of a branch, times a factor: 1 where the condition has this outcome, else 0."""
+        indicator = ufl.conditional(condition, int(outcome), int(not outcome))
+        switch = self._factor_number(indicator, self._reads[condition])
+        terms = []
+        for monomial, term in self._polynomial(branch).items():
+            guarded = [self._guarded(number, condition, outcome) for number in monomial]
+            terms.append({_monomial([switch, *guarded]): term})
+        return terms
+
+    def _guarded(self, number: int, condition: c.Condition, outcome: bool) -> int:
+        """A branch's factor, made zero where the branch is not taken: it may be NaN there."""
+        factor = self.factors[number]
+        if not isinstance(factor, ScalarFactor):
+            return number
+        if not self._reads[condition] <= set(factor.constants):
+            return number
+        if outcome:
+            guarded = ufl.conditional(condition, factor.expression, 0.0)
+        else:
+            guarded = ufl.conditional(condition, 0.0, factor.expression)
+        return self._factor_number(guarded, factor.constants)
+
+    def _selection_rule(
+        self,
+        operands: Sequence[c.Expr],
+        operator: Callable[..., c.Expr],
+    ) -> Polynomial:
+        """An operator that only arranges its operands, or picks one, acts on each monomial."""
+        polynomials = [self._polynomial(operand) for operand in operands]
+        zeros = [_zero_like(operand) for operand in operands]
+        result = {}
+        for monomial in dict.fromkeys(itertools.chain(*polynomials)):
+            terms = [
+                polynomial.get(monomial, zero)
+                for polynomial, zero in zip(polynomials, zeros, strict=True)
+            ]
+            result[monomial] = operator(*terms)
+        return result
 
 
-def _product(left: Terms, right: Terms) -> Terms:
-    terms: Terms = {}
-    for (m, s), (n, t) in itertools.product(left.items(), right.items()):
-        key, term = tuple(sorted(m + n)), c.Product(s, t)
-        terms[key] = c.Sum(terms[key], term) if key in terms else term
-    return terms
+def _monomial(factor_numbers: Iterable[int]) -> Monomial:
+    return tuple(sorted(factor_numbers))
+
+
+def _zero_like(node: c.Expr) -> c.Zero:
+    return c.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+
+
+def _add_term(polynomial: Polynomial, monomial: Monomial, term: c.Expr) -> None:
+    if monomial in polynomial:
+        term = c.Sum(polynomial[monomial], term)
+    polynomial[monomial] = term
+
+
+def _sum(left: Polynomial, right: Polynomial) -> Polynomial:
+    total = dict(left)
+    for monomial, term in right.items():
+        _add_term(total, monomial, term)
+    return total
+
+
+def _product(left: Polynomial, right: Polynomial) -> Polynomial:
+    product: Polynomial = {}
+    for left_monomial, left_term in left.items():
+        for right_monomial, right_term in right.items():
+            monomial = _monomial(left_monomial + right_monomial)
+            _add_term(product, monomial, c.Product(left_term, right_term))
+    return product

@@ -1,321 +1,325 @@
 """Exporting a field that is affine in the unknown, such as a flux or a stress.
 
-The unknown and its derivatives are replaced by constants, and DOLFINx evaluates the expression for
-unit values of those. That gives a small matrix at each point of each cell. Most are equal, so
-only the distinct ones are separated in the parameters.
+The field has a small matrix, its table, at each site: each point of an element in each cell. Sites
+whose tables are equal are of one kind. There are few kinds as a rule, and only one table of each
+is separated in the parameters. The result is held against DOLFINx's own evaluation.
 """
 
-import math
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from ufl import classes as c
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.corealg.traversal import unique_post_traversal
 
 from ..base.arrays import Array, Sparse, largest
 from ..base.errors import ConvergenceError
-from ..base.parallel import concatenated
-from ..problem.outputs import UNKNOWN, Field
+from ..problem.outputs import Field
 from ..results.sites import Interpolation, Sites
+from ..separated.parameters import Box
 from ..separated.separated import Separated
-from ..space.derivatives import derivative_count
 from ..space.element import Element
-from .compat import compiled_expression
-from .separation import Quantity, Separator
+from ..space.grid import Grid
+from .field_expressions import CheckedField
+from .field_tables import FieldTables, InwardExpression
+from .quantities import Quantity
+from .separation import Separator
+from .space import Numbering
 
-_LINEAR_IN_ALL = (c.Sum, c.Indexed, c.ComponentTensor, c.IndexSum, c.ListTensor, c.Grad, c.Variable)
-# On a border of materials a cell has its own. So values are extrapolated from two points so far,
-# and twice so far, towards its middle. FFCx would round a much shorter step away.
-_INSIDE = 2e-5
-_HUGE = 2.0**200  # a unit value beside which the field's constant part is lost in round-off
-_CHECKED_CELLS = 1000
-_ROUGH_INSIDE = 0.02  # the error of interpolation in a cell from which the user is warned
-
-
-class CheckedField(NamedTuple):
-    """An expression with its derivatives expanded, and the order of the highest of the unknown.
-
-    ``form`` reads the same constants and functions, and is never assembled.
-    """
-
-    expression: Any
-    order: int
-    form: Any
-    may_have_pole: bool
-
-
-def checked_fields(fields: Any, space: Any, who: str) -> dict[str, CheckedField]:
-    """A caller's ``fields``."""
-    fields = {} if fields is None else fields
-    if not isinstance(fields, Mapping) or not all(
-        isinstance(name, str) and name for name in fields
-    ):
-        raise TypeError(f"{who}: fields must be a dictionary {{name: UFL expression}}")
-    if UNKNOWN in fields:
-        raise ValueError(f'{who}: "{UNKNOWN}" names the unknown; give the field another name')
-    return {
-        name: _checked(given, space, f'{who}: field "{name}"') for name, given in fields.items()
-    }
-
-
-def _checked(given: Any, space: Any, what: str) -> CheckedField:
-    if not isinstance(given, c.Expr) or isinstance(given, c.Condition) or given.ufl_free_indices:
-        raise TypeError(
-            f"{what} must be a UFL expression without a measure or a free index, such as "
-            f"-k * grad(u), not {type(given).__name__}"
-        )
-    expression = remove_complex_nodes(expand_derivatives(given))
-    orders: dict[Any, int] = {}  # of the nodes that read the unknown
-    for node in unique_post_traversal(expression):
-        if isinstance(node, c.Argument) and node != ufl.TrialFunction(space):
-            raise ValueError(f"{what} must be written in the trial function of a, and no other")
-        if isinstance(node, c.Restricted | c.GeometricFacetQuantity):
-            raise ValueError(f"{what} reads a facet, but a field has its values in cells")
-        if isinstance(node, c.Coefficient) and node.function_space.mesh is not space.mesh:
-            raise ValueError(f"{what} reads a Function on another mesh; interpolate it")
-        reading = [operand in orders for operand in node.ufl_operands]
-        if any(reading) and not _is_linear(node, reading):
-            raise ValueError(
-                f"{what} is not affine in the unknown; pass the stress or the flux itself, and "
-                'take its magnitude or component="von_mises" where you use it'
-            )
-        if any(reading) or isinstance(node, c.Argument):
-            below = max((orders.get(operand, 0) for operand in node.ufl_operands), default=0)
-            orders[node] = below + isinstance(node, c.Grad)
-    if orders.get(expression, 0) > 2:
-        raise ValueError(f"{what} reads more than second derivatives of the unknown")
-    form = ufl.inner(expression, expression) * ufl.dx(space.mesh)
-    may_have_pole = expression in orders and any(
-        map(_divides_by_x, unique_post_traversal(expression))
-    )
-    return CheckedField(
-        expression, max(orders.get(expression, 0), int(may_have_pole)), form, may_have_pole
-    )
-
-
-def _divides_by_x(node: Any) -> bool:
-    """As the hoop strain ``u[0] / r`` does, whose limit on the axis is a derivative."""
-    below = unique_post_traversal(node.ufl_operands[1]) if isinstance(node, c.Division) else ()
-    return any(isinstance(operand, c.SpatialCoordinate) for operand in below)
-
-
-def _is_linear(node: Any, reading: list[bool]) -> bool:
-    """Whether a node is affine in those of its operands that read the unknown."""
-    if isinstance(node, c.Product):
-        return not all(reading)
-    if isinstance(node, c.Division):
-        return not reading[1]
-    return isinstance(node, _LINEAR_IN_ALL) or (isinstance(node, c.Conditional) and not reading[0])
-
-
-class _FromInside:
-    """An expression at some reference points, as each cell's own limit there. Collective."""
-
-    def __init__(self, expression: Any, points: Array, middle: Array, mesh: Any) -> None:
-        self.steps = _INSIDE * (middle - points)
-        both = np.vstack([points + self.steps, points + 2 * self.steps])
-        self._compiled, self._mesh = compiled_expression(expression, both, mesh.comm), mesh
-        self._shape = 2, len(points), math.prod(expression.ufl_shape)
-
-    def __call__(self, cells: Array) -> Array:
-        """In some of this rank's cells: ``(cells, points, size)``."""
-        near, far = self.near_and_far(cells)
-        return 2 * near - far
-
-    def near_and_far(self, cells: Array) -> Array:
-        """The same one step and two steps towards the middle, along a first axis."""
-        found = self._compiled.eval(self._mesh, cells) if len(cells) else np.zeros(0)
-        return found.reshape(len(cells), *self._shape).swapaxes(0, 1)
-
-
-def _is_pole(near: Array, far: Array) -> Array:
-    """Whether values fall as the inverse of the distance from their point."""
-    return (np.abs(near - 2 * far) < 0.01 * np.abs(near)) & (near != 0)
-
-
-class _Tables:
-    """Evaluates a field's matrices at an element's points, as the parameters stand. Collective."""
-
-    def __init__(self, field: CheckedField, separator: Separator, element: Element) -> None:
-        self.element, numbering = element, separator.numbering
-        mesh, grid = numbering.mesh, numbering.grid
-        count = derivative_count(grid.dim, field.order)
-        self._units = fem.Constant(mesh, np.zeros(grid.components * count))
-        places = np.arange(grid.components * count).reshape(grid.components, count)
-        replaced, node, first = {}, ufl.TrialFunction(numbering.space), 0
-        for k in range(field.order + 1):
-            own = places[:, first : first + grid.dim**k].reshape(node.ufl_shape)
-            replaced[node] = self._entries(own)
-            node, first = c.Grad(node), first + grid.dim**k
-        where = element.points, element.points.mean(axis=0), mesh
-        self._expression = _FromInside(ufl.replace(field.expression, replaced), *where)
-        self.columns, self._places = 1 + places.size, places
-        self.may_have_pole = field.may_have_pole
-        self._jacobian = _FromInside(ufl.Jacobian(mesh), *where) if field.may_have_pole else None
-
-    def _entries(self, places: Array) -> Any:
-        if not places.ndim:
-            return self._units[int(places)]
-        return ufl.as_tensor([self._entries(np.asarray(row)) for row in places])
-
-    def times(self, units: Array, cells: Array) -> Array:
-        """The field near and far in some of this rank's cells, for these derivatives."""
-        self._units.value = units
-        return self._expression.near_and_far(cells)
-
-    def __call__(self, cells: Array) -> Array:
-        """The matrices there, ``(cells, points, size, columns)``."""
-        units = _HUGE * np.eye(self.columns)[:, 1:]
-        constant, *others = (self.times(unit, cells) for unit in units)
-        near, far = np.stack([constant, *((each - constant) / _HUGE for each in others)], axis=-1)
-        tables = 2 * near - far
-        if self._jacobian is not None and len(cells):
-            # At a pole, what the unknown gains on the steps inwards does not vanish with them.
-            reference = self._jacobian.steps[..., None]
-            jacobians = self._jacobian(cells).reshape(*tables.shape[:2], -1, reference.shape[1])
-            steps = (jacobians @ reference).swapaxes(2, 3)
-            for value in 1 + self._places[:, 0]:
-                first, second = near[..., value, None], far[..., value, None]
-                slopes = slice(value + 1, value + 1 + steps.shape[-1])
-                tables[..., slopes] += 2 * (first - second) * _is_pole(first, second) * steps
-        return tables
+_NODAL_TOLERANCE = 1e-6  # the relative error at the nodes that exactly separated tables may leave
+_FLAW_MARGIN = 100  # by which the field may amplify the known error of sampled tables
+_EXACT_INSIDE = 1e-8  # a relative error inside cells that is no more than round-off
+_ROUGH_INSIDE = 0.02  # the relative error inside cells from which the user is warned
+_HIGHEST_DOUBLED_DEGREE = 2  # beyond it, tables of twice the degree take too many points
+_CHECKED_CELLS = 1000  # at most; they are drawn at random
+_INNER_COORDINATE = 0.21  # of a point that lies in every reference cell, and on no node
+_ROUND_OFF_BITS = 12  # the last bits of a double, in which the tables of one kind may differ
 
 
 class ExportedField(NamedTuple):
-    """A field as data, its table as a quantity, and what the user must be told of it."""
+    """A field as data, its tables as a quantity, and what the user must be told of it."""
 
     field: Field
     quantity: Quantity
     notes: list[str]
 
 
+class _SeparatedField(NamedTuple):
+    """A field as data, its tables as a quantity, and the cells in which it has no pole."""
+
+    field: Field
+    quantity: Quantity
+    regular_cells: Array
+
+
+class _SiteKinds(NamedTuple):
+    """The sites of a field, sorted into kinds.
+
+    Attributes:
+        kinds: The kind of each site, shape ``(cells, points)``.
+        representatives: One site of each kind, as an index into the flattened ``kinds``.
+        is_pole: Whether the field has a pole at each site, shape ``(cells, points)``.
+    """
+
+    kinds: Array
+    representatives: Array
+    is_pole: Array
+
+
+class _FieldErrors(NamedTuple):
+    """A field's largest errors, relative to its size: at the cells' nodes, and inside cells."""
+
+    at_nodes: float
+    inside: float
+
+
 def exported_field(
-    name: str, checked: CheckedField, separator: Separator, motion: Separated | None
+    name: str,
+    checked: CheckedField,
+    separator: Separator,
+    motion: Separated | None,
 ) -> ExportedField:
-    """The targets are borrowed. Collective."""
-    grid, what, rng = separator.numbering.grid, f'field "{name}"', np.random.default_rng(23)
-    own, rough = grid.element, rng.standard_normal((len(grid.nodes), grid.components))
-    field, quantity, regular = _separated(name, checked, separator, own, motion)
-    at_nodes, inside = _misses(field, checked, separator, rough, regular)
-    allowed = 1e-6 + 100 * (quantity.flaw[0].error if quantity.flaw else 0.0)
-    if not at_nodes <= allowed:
+    """Separate a field, and test it against DOLFINx. The targets are borrowed. Collective.
+
+    Args:
+        name: The user's name for the field.
+        checked: The field's expression.
+        separator: The problem's separator.
+        motion: The vertices of the forms' mesh, if the parameters move them.
+    """
+    grid = separator.numbering.grid
+    element = grid.element
+    rng = np.random.default_rng(23)
+    separated = _separated_field(name, checked, separator, element, motion)
+    regular_cells = separated.regular_cells
+
+    # A random unknown has large derivatives of every order, so each column of the tables counts.
+    rough = _random_unknown(grid, rng)
+    errors = _errors(separated.field, checked, separator, rough, regular_cells)
+    _require_separated(errors.at_nodes, separated.quantity, f'{separator.who}: field "{name}"')
+    if errors.inside <= _EXACT_INSIDE:
+        return ExportedField(separated.field, separated.quantity, [])
+
+    # A coefficient is curved in its cells, or jumps there. Tables at more points follow it better.
+    varies_in_a_cell = np.ptp(separated.field.kinds, axis=1).any()
+    if varies_in_a_cell and element.degree <= _HIGHEST_DOUBLED_DEGREE:
+        # The points of twice the degree include the nodes.
+        finer = Element.equispaced(element.simplex, 2 * element.degree, element.dim)
+        separated = _separated_field(name, checked, separator, finer, motion)
+
+    # A solution is smooth, so a smooth unknown tells the error that the user will see.
+    smooth = _linear_unknown(grid, rng)
+    errors = _errors(separated.field, checked, separator, smooth, regular_cells)
+    notes = []
+    if errors.inside > _ROUGH_INSIDE:
+        notes.append(
+            f'field "{name}" has a coefficient that jumps or bends sharply inside cells, so '
+            f"between the nodes it is off by about {errors.inside:.0e} of its size; let the mesh "
+            "follow the materials, or give each cell one value in a DG0 Function"
+        )
+    return ExportedField(separated.field, separated.quantity, notes)
+
+
+def _require_separated(error: float, tables: Quantity, what: str) -> None:
+    """Refuse a field whose error at the nodes is more than its tables' known flaw explains."""
+    allowed = _NODAL_TOLERANCE
+    if tables.flaw is not None:
+        allowed += _FLAW_MARGIN * tables.flaw.miss.error
+    if not error <= allowed:  # which refuses a NaN too
         raise ConvergenceError(
-            f"{separator.who}: {what} does not separate: it is off by {at_nodes:.1e} against "
+            f"{what} does not separate: it is off by {error:.1e} against "
             "DOLFINx's own evaluation. It must depend smoothly on the parameters"
         )
-    if inside <= 1e-8:
-        return ExportedField(field, quantity, [])
-
-    # A coefficient is curved in its cells, or jumps there.
-    if np.ptp(field.kinds, axis=1).any() and own.degree <= 2:
-        finer = Element.equispaced(own.simplex, 2 * own.degree, own.dim)  # which includes the nodes
-        field, quantity, _ = _separated(name, checked, separator, finer, motion)
-    slopes = rng.uniform(0.5, 1, (grid.dim, grid.components)) / grid.extent
-    smooth = 1 + (grid.nodes - grid.nodes.min(axis=0)) @ slopes
-    inside = _misses(field, checked, separator, smooth, regular)[1]
-    note = (
-        f"{what} has a coefficient that jumps or bends sharply inside cells, so between the nodes "
-        f"it is off by about {inside:.0e} of its size; let the mesh follow the materials, or give "
-        "each cell one value in a DG0 Function"
-    )
-    return ExportedField(field, quantity, [note] if inside > _ROUGH_INSIDE else [])
 
 
-def _separated(
+# Separating the tables.
+
+
+def _separated_field(
     name: str,
     checked: CheckedField,
     separator: Separator,
     element: Element,
     motion: Separated | None,
-) -> tuple[Field, Quantity, Array]:
-    """The field, its table, and the cells in which that has no pole."""
-    numbering, tables = separator.numbering, _Tables(checked, separator, element)
-    points = _trial_points(separator)
-    first, kinds, poles = _kinds(tables, separator, points)
-    cells, point = np.divmod(first, len(element.points))
-    distinct, cell = np.unique(cells, return_inverse=True)
-    local, order = numbering.own_cells(distinct)
+) -> _SeparatedField:
+    """Separate a field's tables at the points of an element. Collective."""
+    tables = FieldTables(checked, separator.numbering, element)
+    trial_points = _trial_points(separator.targets.box)
+    sites = _site_kinds(tables, separator, trial_points)
 
-    def read(_: Array) -> Array:
-        return concatenated(numbering.comm, tables(local))[order][cell, point]
+    cell_of_kind, point_of_kind = np.divmod(sites.representatives, len(element.points))
+    cells, row_of_kind = np.unique(cell_of_kind, return_inverse=True)
+    share = separator.numbering.share_of(cells)
+
+    def read_tables() -> Array:
+        """The table of each kind, shape ``(kinds, size, columns)``."""
+        return share.gathered(tables(share.local))[row_of_kind, point_of_kind]
 
     # The columns have different units, so each is sampled at its own scale.
-    scales = np.zeros(tables.columns)
-    for values in points:
-        separator.targets.set(values)
-        scales = np.fmax(scales, np.abs(read(values)).max(axis=(0, 1)))
-    scales = np.where((scales > 0) & np.isfinite(scales), scales, 1.0)
-    suspects = separator.reaching(separator.read_by(checked.form))
-    quantity = separator.vector(lambda at: (read(at) / scales).ravel(), suspects, f'field "{name}"')
-    vectors = quantity.separated.vectors
-    rescaled = Sparse(vectors @ scipy.sparse.diags(np.resize(scales, vectors.shape[1])))
-    table, shape = replace(quantity.separated, vectors=rescaled), checked.expression.ufl_shape
-    moving = motion if checked.order else None
-    field = Field(name, tuple(shape), checked.order, element, kinds, table, moving)
-    return field, quantity, np.flatnonzero(~poles.any(axis=1))
+    scales = np.zeros(tables.column_count)
+    for point in trial_points:
+        separator.targets.set(point)
+        scales = np.fmax(scales, np.abs(read_tables()).max(axis=(0, 1)))
+    is_usable = (scales > 0) & np.isfinite(scales)
+    scales = np.where(is_usable, scales, 1.0)
+
+    def read_scaled(_: Array) -> Array:
+        return (read_tables() / scales).ravel()
+
+    suspects = separator.suspects_of(checked.form)
+    quantity = separator.vector(read_scaled, suspects, f'field "{name}"')
+    field = Field(
+        name=name,
+        shape=tuple(checked.expression.ufl_shape),
+        order=checked.order,
+        element=element,
+        kinds=sites.kinds,
+        table=_with_scaled_columns(quantity.separated, scales),
+        motion=motion if checked.order else None,  # only derivatives feel the shape
+    )
+    regular_cells = np.flatnonzero(~sites.is_pole.any(axis=1))
+    return _SeparatedField(field, quantity, regular_cells)
 
 
-def _trial_points(separator: Separator) -> Array:
-    box, rng = separator.targets.box, np.random.default_rng(21)
-    return np.vstack([box.sample(rng, 3), box.corners(rng, 2)]) if box.names else box.centre
+def _with_scaled_columns(tables: Separated, scales: Array) -> Separated:
+    """Flattened tables, with each column multiplied by its scale."""
+    entry_scales = np.resize(scales, tables.vectors.shape[1])
+    vectors = Sparse(tables.vectors @ scipy.sparse.diags(entry_scales))
+    return replace(tables, vectors=vectors)
 
 
-def _kinds(tables: _Tables, separator: Separator, points: Array) -> tuple[Array, Array, Array]:
-    """One site of each kind, the kind of every site, and whether it is a pole.
+def _trial_points(box: Box) -> Array:
+    """A few points of the box. Tables that are equal at all of them count as equal everywhere."""
+    if not box.names:
+        return box.centre
+    rng = np.random.default_rng(21)
+    return np.vstack([box.sample(rng, 3), box.corners(rng, 2)])
 
-    Sites are of one kind if their matrices are equal at all these points. A pole is of its own.
-    """
-    numbering, rng = separator.numbering, np.random.default_rng(22)
-    topology = numbering.mesh.topology
-    cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-    keys = np.zeros((len(cells), len(tables.element.points)), np.uint64)
-    poles = np.zeros(keys.shape, np.uint8)
-    for values in points:
-        separator.targets.set(values)
-        for units in _HUGE * np.eye(tables.columns)[:, 1:]:
-            near, far = tables.times(units, cells)
+
+def _site_kinds(tables: FieldTables, separator: Separator, trial_points: Array) -> _SiteKinds:
+    """Sort the sites into kinds, by a hash of their tables at the trial points. Collective."""
+    numbering = separator.numbering
+    rng = np.random.default_rng(22)
+    cells = np.arange(numbering.owned_cell_count, dtype=np.int32)
+    hashes = np.zeros((len(cells), len(tables.element.points)), np.uint64)
+    poles = np.zeros(hashes.shape, np.uint8)
+    for point in trial_points:
+        separator.targets.set(point)
+        for response in tables.unit_responses(cells):
             if tables.may_have_pole:
-                poles |= _is_pole(near, far).any(axis=2)
-            # The last 12 bits are round-off. Sums of odd multiples, which wrap around, are a hash.
-            bits = ((2 * near - far + 0.0).view(np.uint64) + np.uint64(2048)) >> np.uint64(12)
-            factors = rng.integers(2**63, size=bits.shape[2], dtype=np.uint64) | np.uint64(1)
-            keys += ((bits ^ (bits >> np.uint64(29))) * factors).sum(axis=2)
-    keys, poles = numbering.by_cell(keys), numbering.by_cell(poles)
-    keys[poles > 0] += np.arange(1, 1 + (poles > 0).sum(), dtype=np.uint64)
-    _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    return first, kinds.reshape(keys.shape), poles
+                poles |= response.is_pole().any(axis=2)
+            hashes += _hashed(response.limit(), rng)
+
+    hashes = numbering.by_cell(hashes)
+    is_pole = numbering.by_cell(poles) > 0
+    # The table at a pole depends on the step into its cell, so each is a kind of its own.
+    hashes[is_pole] += np.arange(1, 1 + is_pole.sum(), dtype=np.uint64)
+    _, representatives, kinds = np.unique(hashes, return_index=True, return_inverse=True)
+    return _SiteKinds(kinds.reshape(hashes.shape), representatives, is_pole)
 
 
-def _misses(
-    field: Field, checked: CheckedField, separator: Separator, nodal: Array, cells: Array
-) -> tuple[float, float]:
-    """The field's errors at the nodes and inside some cells, against DOLFINx's for this unknown."""
-    numbering, grid, rng = separator.numbering, separator.numbering.grid, np.random.default_rng(24)
+def _hashed(values: Array, rng: np.random.Generator) -> Array:
+    """A 64-bit hash of the values along the last axis, which ignores their round-off."""
+    bits = (values + 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
+    bits += np.uint64(2 ** (_ROUND_OFF_BITS - 1))  # to round to the nearest
+    bits >>= np.uint64(_ROUND_OFF_BITS)
+    # A product carries bits upwards only, so the exponent is first folded into the low bits.
+    bits ^= bits >> np.uint64(29)
+    # Multiplying by an odd number loses no bit, although the product wraps around.
+    multipliers = rng.integers(2**63, size=bits.shape[-1], dtype=np.uint64) | np.uint64(1)
+    bits *= multipliers
+    return bits.sum(axis=-1)
+
+
+# Testing the result against DOLFINx.
+
+
+def _random_unknown(grid: Grid, rng: np.random.Generator) -> Array:
+    """Independent random values, shape ``(nodes, components)``."""
+    layout = grid.dof_layout
+    dof_count = layout.dof_count(len(grid.nodes))
+    return layout.by_node(rng.standard_normal(dof_count))
+
+
+def _linear_unknown(grid: Grid, rng: np.random.Generator) -> Array:
+    """Values that rise from 1 by about as much along each axis, shape ``(nodes, components)``."""
+    slopes = rng.uniform(0.5, 1, (grid.dim, grid.dof_layout.components)) / grid.extent
+    offsets = grid.nodes - grid.nodes.min(axis=0)
+    return 1 + offsets @ slopes
+
+
+def _errors(
+    field: Field,
+    checked: CheckedField,
+    separator: Separator,
+    nodal_values: Array,
+    cells: Array,
+) -> _FieldErrors:
+    """An exported field's errors against DOLFINx, for one unknown, in some cells. Collective."""
     if not len(cells):
-        return 0.0, 0.0
-    unknown, nodes = fem.Function(numbering.space), grid.element.points
-    unknown.x.array[:] = nodal[numbering.nodes].ravel()
-    reference = np.vstack([nodes, np.full(grid.element.dim, 0.21)])
-    given = ufl.replace(checked.expression, {ufl.TrialFunction(numbering.space): unknown})
-    expression = _FromInside(given, reference, nodes.mean(axis=0), numbering.mesh)
+        return _FieldErrors(0.0, 0.0)
+    numbering = separator.numbering
+    grid = numbering.grid
+    rng = np.random.default_rng(24)
     cells = np.sort(rng.permutation(cells)[:_CHECKED_CELLS])
-    local, order = numbering.own_cells(cells)
-    of_points = np.repeat(cells, len(reference))
-    known = Interpolation.of(field, of_points, np.tile(reference, (len(cells), 1)))
-    sites = Sites(grid, field, of_points[known.point], known.reference[:, None])
-    summing = Sparse((known.weight, (known.point, np.arange(len(known.point)))))
-    box, gaps, size = separator.targets.box, np.zeros(len(reference)), 1e-300
-    for values in np.vstack([box.corners(rng, 4), box.sample(rng, 6)]) if box.names else box.centre:
-        separator.targets.set(values)
-        exact = concatenated(numbering.comm, expression(local))[order]
-        found = summing @ sites(nodal[None, sites.nodes], values[None])[0, :, 0]
-        gaps = np.maximum(gaps, np.abs(found.reshape(exact.shape) - exact).max(axis=(0, 2)))
+    inner_point = np.full(grid.element.dim, _INNER_COORDINATE)
+    reference_points = np.vstack([grid.element.points, inner_point])
+
+    by_dolfinx = _dolfinx_expression(checked, numbering, nodal_values, reference_points)
+    share = numbering.share_of(cells)
+    sites, site_weights = _sites_for(field, grid, cells, reference_points)
+
+    gaps = np.zeros(len(reference_points))
+    size = 1e-300  # a field may be zero
+    for point in _test_points(separator.targets.box, rng):
+        separator.targets.set(point)
+        exact = share.gathered(by_dolfinx(share.local).limit())
+        at_sites = sites(nodal_values[None, sites.nodes], point[None])[0, :, 0]
+        exported = (site_weights @ at_sites).reshape(exact.shape)
+        gaps = np.maximum(gaps, np.abs(exported - exact).max(axis=(0, 2)))
         size = max(size, largest(exact))
-    return numbering.comm.bcast((float(gaps[:-1].max() / size), float(gaps[-1] / size)))
+
+    node_gaps, inner_gap = np.split(gaps, [len(grid.element.points)])
+    errors = _FieldErrors(float(node_gaps.max() / size), float(inner_gap.max() / size))
+    return numbering.comm.bcast(errors)  # so that all ranks decide alike
+
+
+def _test_points(box: Box, rng: np.random.Generator) -> Array:
+    """The points of the box at which an exported field is compared with DOLFINx's."""
+    if not box.names:
+        return box.centre
+    return np.vstack([box.corners(rng, 4), box.sample(rng, 6)])
+
+
+def _dolfinx_expression(
+    checked: CheckedField,
+    numbering: Numbering,
+    nodal_values: Array,
+    reference_points: Array,
+) -> InwardExpression:
+    """DOLFINx's own evaluation of a field, for an unknown with these values. Collective."""
+    unknown = fem.Function(numbering.space)
+    unknown.x.array[:] = nodal_values[numbering.nodes].ravel()
+    trial = ufl.TrialFunction(numbering.space)
+    expression = ufl.replace(checked.expression, {trial: unknown})
+    middle = numbering.grid.element.points.mean(axis=0)
+    return InwardExpression(expression, reference_points, middle, numbering.mesh)
+
+
+def _sites_for(
+    field: Field,
+    grid: Grid,
+    cells: Array,
+    reference_points: Array,
+) -> tuple[Sites, Sparse]:
+    """The sites that give a field at the same points of some cells, and the matrix that does so."""
+    cell_of_point = np.repeat(cells, len(reference_points))
+    points = np.tile(reference_points, (len(cells), 1))
+    interpolation = Interpolation.of(field, cell_of_point, points)
+
+    cell_of_site = cell_of_point[interpolation.point]
+    sites = Sites(grid, field, cell_of_site, interpolation.reference[:, None])
+    site_numbers = np.arange(len(cell_of_site))
+    weights = Sparse((interpolation.weight, (interpolation.point, site_numbers)))
+    return sites, weights

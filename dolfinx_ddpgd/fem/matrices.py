@@ -1,8 +1,8 @@
-"""Separating the operator and the mass, on one pattern; by rows of each rank where that pays."""
+"""Separating the operator and the mass, on one sparsity pattern."""
 
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,78 +12,128 @@ from ..base.rows import RowDistribution
 from ..separated.separated import Separated
 from .assembly import MatrixAssembler
 from .forms import CheckedForm
-from .separation import Quantity, Separator
+from .quantities import Quantity
+from .separation import Separator
+from .types import EntityMaps
 
 
-class Matrices(NamedTuple):
-    """A problem's matrices.
+class ProblemMatrices(NamedTuple):
+    """A problem's matrices, separated.
 
     Attributes:
-        pattern: That of both.
-        operator: Its entries on that.
-        mass: Likewise, if there is one.
-        stiffness: The size of each of the operator's rows.
-        distribution: The rows' owners, if each rank has only its own.
+        pattern: The sparsity pattern that holds both matrices.
+        operator: The operator's entries on the pattern.
+        mass: The mass matrix's entries on the pattern, if there is one.
+        row_sizes: The largest entry in each row of the operator, at the centre of the box.
+        distribution: The rows' owners, if each rank has only its own rows.
     """
 
     pattern: Sparse
     operator: Quantity
     mass: Quantity | None
-    stiffness: Array
+    row_sizes: Array
     distribution: RowDistribution | None
+
+
+class _AssembledMatrix(NamedTuple):
+    """The separated entries of one bilinear form, on the pattern of its own assembler."""
+
+    entries: Quantity
+    assembler: MatrixAssembler
 
 
 def separated_matrices(
     a: CheckedForm,
     mass: CheckedForm | None,
     separator: Separator,
-    entity_maps: Any,
-    by_rows: bool,
+    entity_maps: EntityMaps | None,
+    distributed: bool,
     cleanup: ExitStack,
-) -> Matrices:
-    """With ``by_rows`` each rank keeps its own rows, unless a form must be sampled. Collective."""
+) -> ProblemMatrices:
+    """Separate a problem's bilinear forms. Collective.
+
+    Args:
+        a: The operator's form.
+        mass: The mass form, if there is one.
+        separator: The problem's separator.
+        entity_maps: As in ``fem.form``.
+        distributed: Whether each rank is to keep only its own rows. If a form must be sampled,
+            every rank gets all rows nevertheless.
+        cleanup: Destroys the PETSc matrices, which the quantities' ``exact`` needs until then.
+    """
     numbering = separator.numbering
-    forms = {"the operator": a} | ({} if mass is None else {"the mass": mass})
-    assemblers, quantities = [], []
-    for what, form in forms.items():
-        assembler = MatrixAssembler(form.untouched, numbering, entity_maps, cleanup, by_rows)
-        found = (separator.without_sampling if by_rows else separator.form)(form, assembler, what)
-        if found is None:
-            return separated_matrices(a, mass, separator, entity_maps, False, cleanup)
-        assemblers.append(assembler)
-        quantities.append(found)
-    own = assemblers[0].row_sizes(quantities[0].separated(separator.targets.box.centre)[0])
-    stiffness, pattern = summed(assemblers[0].shared_by, own), assemblers[0].pattern
+    forms = {"the operator": a}
     if mass is not None:
-        pattern = Sparse(pattern.astype(bool) + assemblers[1].pattern.astype(bool))
-        pattern.sort_indices()
-        quantities = [
-            _widened(q, each.pattern, pattern)
-            for q, each in zip(quantities, assemblers, strict=True)
-        ]
-    distribution = numbering.distribution if by_rows else None
-    return Matrices(
-        pattern, quantities[0], None if mass is None else quantities[1], stiffness, distribution
+        forms["the mass"] = mass
+
+    matrices = {}
+    for what, form in forms.items():
+        assembler = MatrixAssembler(form.untouched, numbering, entity_maps, cleanup, distributed)
+        if distributed:
+            entries = separator.form_without_sampling(form, assembler, what)
+        else:
+            entries = separator.form(form, assembler, what)
+        if entries is None:
+            return separated_matrices(
+                a, mass, separator, entity_maps, distributed=False, cleanup=cleanup
+            )
+        matrices[what] = _AssembledMatrix(entries, assembler)
+
+    operator = matrices["the operator"]
+    row_sizes = _row_sizes(operator, separator.targets.box.centre)
+    distribution = numbering.row_distribution() if distributed else None
+    pattern = operator.assembler.pattern
+    if mass is None:
+        return ProblemMatrices(pattern, operator.entries, None, row_sizes, distribution)
+
+    mass_matrix = matrices["the mass"]
+    pattern = _union(pattern, mass_matrix.assembler.pattern)
+    return ProblemMatrices(
+        pattern,
+        _on_wider_pattern(operator, pattern),
+        _on_wider_pattern(mass_matrix, pattern),
+        row_sizes,
+        distribution,
     )
 
 
-def _widened(quantity: Quantity, own: Sparse, pattern: Sparse) -> Quantity:
+def _row_sizes(matrix: _AssembledMatrix, centre: Array) -> Array:
+    """The largest entry in each row of a matrix at the centre of the box. Collective."""
+    (entries,) = matrix.entries.separated(centre)
+    local_sizes = matrix.assembler.row_sizes(entries)
+    return summed(matrix.assembler.shared_by, local_sizes)
+
+
+def _union(first: Sparse, second: Sparse) -> Sparse:
+    """The sparsity pattern that holds two others."""
+    union = Sparse(first.astype(bool) + second.astype(bool))
+    union.sort_indices()
+    return union
+
+
+def _on_wider_pattern(matrix: _AssembledMatrix, pattern: Sparse) -> Quantity:
     """A matrix's entries on a pattern that holds its own."""
-    if own.nnz == pattern.nnz:
-        return quantity
+    narrow_pattern = matrix.assembler.pattern
+    narrow = matrix.entries
+    if narrow_pattern.nnz == pattern.nnz:
+        return narrow
 
-    def keys(matrix: Sparse) -> Array:
-        return (
-            np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)) * matrix.shape[1]
-            + matrix.indices
-        )
+    places = _flat_indices(pattern).searchsorted(_flat_indices(narrow_pattern))
+    vectors = narrow.separated.vectors
+    wide_vectors = Sparse(
+        (vectors.data, places[vectors.indices], vectors.indptr),
+        shape=(vectors.shape[0], pattern.nnz),
+    )
 
-    places, vectors = keys(pattern).searchsorted(keys(own)), quantity.separated.vectors
-    vectors = Sparse(
-        (vectors.data, places[vectors.indices], vectors.indptr), (vectors.shape[0], pattern.nnz)
-    )
-    return replace(
-        quantity,
-        separated=Separated(quantity.separated.coefficients, vectors),
-        exact=lambda point: np.bincount(places, quantity.exact(point), pattern.nnz),
-    )
+    def exact(point: Array) -> Array:
+        return np.bincount(places, weights=narrow.exact(point), minlength=pattern.nnz)
+
+    separated = Separated(narrow.separated.coefficients, wide_vectors)
+    return replace(narrow, separated=separated, exact=exact)
+
+
+def _flat_indices(pattern: Sparse) -> Array:
+    """The place of each entry of a pattern in the flattened dense matrix. They rise."""
+    row_count, column_count = pattern.shape
+    row_starts = np.arange(row_count) * column_count
+    return np.repeat(row_starts, np.diff(pattern.indptr)) + pattern.indices

@@ -1,38 +1,39 @@
 """Exporting outputs: linear forms, points, reactions and extremes."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from ..base.arguments import listed
 from ..base.arrays import Array, Sparse, join
-from ..base.parallel import collective_errors
 from ..outputs import Max, Min, Reaction
 from ..problem.equations import Equations
-from ..problem.outputs import Extreme, Field, Outputs
+from ..problem.outputs import UNKNOWN, Extreme, Field, Outputs
 from ..separated.separated import Separated
 from ..space.grid import Grid, format_point
 from ..space.rigid import read_vector
-from .forms import checked_conditions
+from .conditions import checked_conditions, held_dofs
+from .entities import grid_cells
 from .space import Numbering
 
-
-class _Row(NamedTuple):
-    """One output. See ``Outputs``."""
-
-    name: str
-    terms: Separated
-    component: int = -1
-    point: Array | None = None
-    moving: bool = False
-    constants: Array | None = None
-    rates: Separated | None = None
+_NO_COMPONENT = -1  # of an output that is no component of a vector, and so never turns
 
 
-class Setting(NamedTuple):
-    """What outputs refer to: the problem, its mesh, its interfaces' dofs, its fields, its name."""
+@dataclass(frozen=True)
+class OutputContext:
+    """The exported problem to which outputs refer.
+
+    Attributes:
+        equations: The separated system.
+        grid: The mesh, with its motion.
+        numbering: The numbering of the space.
+        interfaces: The dofs of each interface.
+        fields: The derived fields.
+        who: Starts each message.
+    """
 
     equations: Equations
     grid: Grid
@@ -41,142 +42,230 @@ class Setting(NamedTuple):
     fields: tuple[Field, ...]
     who: str
 
+    @property
+    def arity(self) -> int:
+        """The number of parameters."""
+        return len(self.equations.parameters)
+
+    @property
+    def dof_count(self) -> int:
+        """The number of dofs, the constrained ones included."""
+        return len(self.equations.constrained)
+
+    def sum_of(self, functionals: list[Separated]) -> Separated:
+        """All terms of these functionals of the dofs, of which there may be none."""
+        return Separated.sum(self.arity, self.dof_count, functionals)
+
+    def subject(self, name: str) -> str:
+        """The start of a message about one output."""
+        return f'{self.who}: output "{name}"'
+
+
+@dataclass(frozen=True)
+class _ScalarOutput:
+    """One number that a model reports. A vector output has one for each component.
+
+    Attributes:
+        name: The key of the number.
+        terms: The separated functional of the dofs.
+        component: The component of a vector that turns with its part.
+        point: Where the unknown is evaluated, for an output that is a point.
+        moving: Whether the cells at that point move. It then has no terms.
+        constants: What each term adds to its functional's value.
+        rates: The separated functional of the dofs' rates of change.
+    """
+
+    name: str
+    terms: Separated
+    component: int = _NO_COMPONENT
+    point: Array | None = None
+    moving: bool = False
+    constants: Array | None = None
+    rates: Separated | None = None
+
 
 def exported_outputs(
-    given: Mapping[str, Any], forms: Mapping[str, Separated], at: Setting
+    outputs: Mapping[str, Any],
+    form_terms: Mapping[str, Separated],
+    context: OutputContext,
 ) -> Outputs:
-    """A caller's outputs, of which the linear ``forms`` have been separated. Collective."""
-    arity, size = len(at.equations.parameters), len(at.equations.constrained)
-    none = Outputs.none(arity, size, at.grid.dim)
-    shapes = none.shapes(at.grid.components) | {field.name: field.shape for field in at.fields}
-    rows, extremes = [], []
-    for name, output in given.items():
-        if name in forms:
-            rows.append(_Row(name, forms[name]))
+    """A user's outputs as data. Collective.
+
+    Args:
+        outputs: The ``outputs`` argument.
+        form_terms: The separated vector of each output that is a linear form.
+        context: The exported problem.
+    """
+    scalars = []
+    extremes = []
+    for name, output in outputs.items():
+        if name in form_terms:
+            scalars.append(_ScalarOutput(name, form_terms[name]))
         elif isinstance(output, Max | Min):
-            rows.append(_Row(name, none.terms))
-            cells = _cells(output.cells, at.numbering, f'{at.who}: output "{name}"')
-            extremes.append(Extreme.of(name, output, shapes, cells))
+            scalars.append(_ScalarOutput(name, context.sum_of([])))
+            extremes.append(_extreme(name, output, context))
         elif isinstance(output, Reaction):
-            rows += _reaction(name, output.support, at)
+            scalars += _reactions(name, output, context)
         else:
-            rows += _point(name, output, at)
-    names = tuple(row.name for row in rows)
-    if twice := [name for i, name in enumerate(names) if name in names[:i]]:
-        raise ValueError(f"{at.who}: two outputs are named {listed(twice)}; rename one")
+            scalars += _point_values(name, output, context)
+    _require_distinct_names(scalars, context.who)
 
-    def collected(terms: list[Separated], **more: Any) -> Outputs:
-        return Outputs(
-            names,
-            Separated.sum(arity, size, terms),
-            join(np.full(len(some), i) for i, some in enumerate(terms)),
-            np.array([row.component for row in rows], np.int64),
-            np.array([np.zeros(at.grid.dim) if r.point is None else r.point for r in rows]).reshape(
-                -1, at.grid.dim
-            ),
-            np.array([row.moving for row in rows], bool),
-            **more,
-        )
-
-    constants = join(
-        (np.zeros(len(r.terms)) if r.constants is None else r.constants for r in rows), float
-    )
-    rates = [row.rates or none.terms for row in rows]
-    return collected(
-        [row.terms for row in rows],
-        constants=constants if constants.any() else None,
-        rates=collected(rates) if any(rates) else None,
+    return replace(
+        _linear_outputs(scalars, context),
+        constants=_constants(scalars),
+        rates=_rate_outputs(scalars, context),
         extremes=tuple(extremes),
-        fields=at.fields,
+        fields=context.fields,
     )
 
 
-def held_dofs(bcs: list[Any], numbering: Numbering) -> Array:
-    """Whether each dof has one of these conditions."""
-    marks = fem.Function(numbering.space).x
-    for bc in bcs:
-        # dof_indices has moved to the Python class only in later versions.
-        marks.array[getattr(bc, "_cpp_object", bc).dof_indices()[0]] = 1
-    return numbering.vector(marks.array) > 0
+def _require_distinct_names(scalars: list[_ScalarOutput], who: str) -> None:
+    """Refuse a name such as ``tip[0]`` beside a vector output ``tip``."""
+    names = [scalar.name for scalar in scalars]
+    repeated = [name for i, name in enumerate(names) if name in names[:i]]
+    if repeated:
+        raise ValueError(f"{who}: two outputs are named {listed(repeated)}; rename one")
 
 
-def _point(name: str, given: Any, at: Setting) -> list[_Row]:
-    grid, rows = at.grid, []
-    point = read_vector(given, grid.dim, f'{at.who}: output "{name}" (a linear form or a point)')
-    weights, outside = grid.locate(point[None])
-    moving = grid.motion is not None and bool(outside[0] > 0 or grid.moves(weights.indices))
-    if outside[0] > 0 and not moving:
+def _linear_outputs(scalars: list[_ScalarOutput], context: OutputContext) -> Outputs:
+    """The outputs' names, terms and points, collected in arrays."""
+    owners = []
+    points = np.zeros((len(scalars), context.grid.dim))
+    for i, scalar in enumerate(scalars):
+        owners.append(np.full(len(scalar.terms), i))
+        if scalar.point is not None:
+            points[i] = scalar.point
+    return Outputs(
+        names=tuple(scalar.name for scalar in scalars),
+        terms=context.sum_of([scalar.terms for scalar in scalars]),
+        owner=join(owners),
+        components=np.array([scalar.component for scalar in scalars], np.int64),
+        points=points,
+        moving=np.array([scalar.moving for scalar in scalars], bool),
+    )
+
+
+def _constants(scalars: list[_ScalarOutput]) -> Array | None:
+    """The constant of each term of all outputs; None if all are zero."""
+    pieces = []
+    for scalar in scalars:
+        if scalar.constants is None:
+            pieces.append(np.zeros(len(scalar.terms)))
+        else:
+            pieces.append(scalar.constants)
+    constants = join(pieces, float)
+    return constants if constants.any() else None
+
+
+def _rate_outputs(scalars: list[_ScalarOutput], context: OutputContext) -> Outputs | None:
+    """What the outputs gain from the unknown's rate of change; None if none gains anything."""
+    if not any(scalar.rates for scalar in scalars):
+        return None
+    no_terms = context.sum_of([])
+    rates = [replace(scalar, terms=scalar.rates or no_terms) for scalar in scalars]
+    return _linear_outputs(rates, context)
+
+
+def _extreme(name: str, output: Max | Min, context: OutputContext) -> Extreme:
+    """The largest or smallest value of a field, in the grid's cells. Collective."""
+    cells = None
+    if output.cells is not None:
+        cells = grid_cells(output.cells, context.numbering, context.subject(name))
+    shapes = {UNKNOWN: context.grid.dof_layout.value_shape}
+    for field in context.fields:
+        shapes[field.name] = field.shape
+    return Extreme.of(name, output, shapes, cells)
+
+
+def _point_values(name: str, coordinates: Any, context: OutputContext) -> list[_ScalarOutput]:
+    """Each component of the unknown at a point."""
+    grid = context.grid
+    layout = grid.dof_layout
+    point = read_vector(
+        coordinates, grid.dim, f"{context.subject(name)} (a linear form or a point)"
+    )
+    interpolation, (distance,) = grid.locate(point[None])
+    nodes = interpolation.indices
+    is_outside = bool(distance > 0)
+    if is_outside and grid.motion is None:
         raise ValueError(
-            f'{at.who}: the point {format_point(point)} of output "{name}" lies outside the mesh'
+            f'{context.who}: the point {format_point(point)} of output "{name}" lies outside the '
+            "mesh"
         )
-    for component in range(grid.components):
-        vector = np.zeros(len(at.equations.constrained))
-        vector[weights.indices * grid.components + component] = 0 if moving else weights.data
-        label = name if grid.components == 1 else f"{name}[{component}]"
-        terms = Separated.term(len(at.equations.parameters), vector)
-        rows.append(_Row(label, terms, component, point, moving))
-    return rows
+    # Where the mesh moves past the point, the point is looked up anew after each solve.
+    moving = is_outside or bool(grid.moves(nodes))
+
+    scalars = []
+    for component in range(layout.components):
+        functional = np.zeros(context.dof_count)
+        if not moving:
+            functional[layout.dof(nodes, component)] = interpolation.data
+        label = f"{name}[{component}]" if layout.value_shape else name
+        terms = Separated.term(context.arity, functional)
+        scalars.append(_ScalarOutput(label, terms, component, point, moving))
+    return scalars
 
 
-def _reaction(name: str, support: Any, at: Setting) -> list[_Row]:
-    """The rows of ``M du/dt + A u - b``, summed over a support's dofs of each component."""
-    equations, components = at.equations, at.grid.components
-    held = _support(support, at, f'{at.who}: output "{name}"')
-    component_of = np.arange(len(held)) % components
-    is_vector, rows = len(np.unique(component_of[held])) > 1, []
-    for component in range(components) if is_vector else [-1]:
-        weights = 1.0 * (held & (component_of == component) if is_vector else held)
-        forces, sums = equations.weighted_rows(weights), equations.load.vectors @ weights
-        loads = equations.load.terms(np.flatnonzero(sums))
-        loads = Separated(loads.coefficients, Sparse(loads.vectors.shape))
-        rows.append(
-            _Row(
-                f"{name}[{component}]" if is_vector else name,
-                Separated.sum(len(equations.parameters), len(held), [forces, loads]),
-                component,
-                constants=np.append(np.zeros(len(forces)), -sums[sums != 0]),
-                rates=None
-                if equations.mass is None
-                else equations.weighted_rows(weights, mass=True),
-            )
-        )
-    return rows
+def _reactions(name: str, reaction: Reaction, context: OutputContext) -> list[_ScalarOutput]:
+    """The reaction of a support: a vector if it holds several components, and else a number."""
+    layout = context.grid.dof_layout
+    is_held = _support_dofs(reaction.support, context, context.subject(name))
+    components = layout.component_of(np.arange(context.dof_count))
+    held_components = np.unique(components[is_held])
+    if len(held_components) <= 1:
+        return [_summed_residual(name, is_held, _NO_COMPONENT, context)]
+
+    scalars = []
+    for component in range(layout.components):
+        is_summed = is_held & (components == component)
+        scalars.append(_summed_residual(f"{name}[{component}]", is_summed, component, context))
+    return scalars
 
 
-def _support(support: Any, at: Setting, what: str) -> Array:
-    constrained = at.equations.constrained
+def _summed_residual(
+    name: str,
+    is_summed: Array,
+    component: int,
+    context: OutputContext,
+) -> _ScalarOutput:
+    """The output that is the sum of some rows of ``M du/dt + A u - b``."""
+    equations = context.equations
+    weights = is_summed.astype(float)
+    operator_terms = equations.weighted_rows(weights)
+
+    # A term of the load does not read the unknown: it is a zero functional, with a constant.
+    load_sums = equations.load.vectors @ weights
+    acting = np.flatnonzero(load_sums)
+    loads = equations.load.terms(acting)
+    load_terms = Separated(loads.coefficients, Sparse(loads.vectors.shape))
+    constants = np.append(np.zeros(len(operator_terms)), -load_sums[acting])
+
+    rates = None
+    if equations.mass is not None:
+        rates = equations.weighted_rows(weights, mass=True)
+    terms = context.sum_of([operator_terms, load_terms])
+    return _ScalarOutput(name, terms, component, constants=constants, rates=rates)
+
+
+def _support_dofs(support: Any, context: OutputContext, what: str) -> Array:
+    """Whether each dof belongs to a support: an interface, or a condition. Collective."""
+    constrained = context.equations.constrained
     if isinstance(support, str):
-        if support not in at.interfaces:
+        if support not in context.interfaces:
             raise ValueError(
                 f'{what} names the unknown interface "{support}"; pass a Dirichlet condition, or '
-                f"one of the interfaces, which are {listed(list(at.interfaces))}"
+                f"one of the interfaces, which are {listed(list(context.interfaces))}"
             )
-        return np.isin(np.arange(len(constrained)), at.interfaces[support]) & ~constrained
+        on_interface = np.isin(np.arange(context.dof_count), context.interfaces[support])
+        return on_interface & ~constrained
+
     if not isinstance(support, fem.DirichletBC):
         raise TypeError(
             f"{what}: Reaction takes one fem.DirichletBC or an interface's name, not "
             f"{type(support).__name__}"
         )
-    held = held_dofs(checked_conditions([support], at.numbering.space, what), at.numbering)
-    if not held.any() or not constrained[held].all():
+    conditions = checked_conditions([support], context.numbering.space, what)
+    is_held = held_dofs(conditions, context.numbering)
+    if not is_held.any() or not constrained[is_held].all():
         raise ValueError(f"{what}: the condition is empty, or is none of bcs; pass one of those")
-    return held
-
-
-def _cells(given: Any, numbering: Numbering, what: str) -> Array | None:
-    """The grid's numbers of the cells that the ranks name."""
-    if given is None:
-        return None
-    topology = numbering.mesh.topology
-    index_map, cells = topology.index_map(topology.dim), np.asarray(given)
-    marks = np.zeros(index_map.size_local + index_map.num_ghosts, np.int8)
-    with collective_errors(numbering.comm):
-        if cells.ndim != 1 or (cells.size and cells.dtype.kind not in "iu"):
-            raise TypeError(f"{what}: cells must be cell indices, as tags.find(3) gives them")
-        if cells.size and not 0 <= cells.min() <= cells.max() < len(marks):
-            raise ValueError(f"{what}: cells must lie between 0 and {len(marks) - 1}")
-    marks[cells.astype(np.int64)] = 1
-    found = np.flatnonzero(numbering.by_cell(marks))
-    if not len(found):
-        raise ValueError(f"{what}: cells is empty; check the tag that selects them")
-    return found
+    return is_held

@@ -1,4 +1,4 @@
-"""DOLFINx's and UFL's types, for the annotations of the public interface."""
+"""DOLFINx's and UFL's types, for annotations here and in the public interface."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
