@@ -60,7 +60,3 @@ class LinearSolver(ABC):
     def is_direct(self) -> bool:
         """Whether the solver factorises, and so is exact up to round-off."""
         return True
-
-    def factorise(self, entries: Array) -> bool:
-        """Another name for ``update``."""
-        return self.update(entries)

@@ -21,8 +21,6 @@ _MOST_ENTRIES_WITHOUT_MUMPS = 100_000 if HAS_METIS else 15_000
 # With METIS's ordering, PETSc's own LU is faster at any size if rows have at most so many entries.
 _SHORT_ROW = 12 if HAS_METIS else 0
 
-CoarseSolver = LinearSolver
-
 
 class Pattern(NamedTuple):
     """Where the entries that a coarse solver will get belong. Entries at one place add up.
