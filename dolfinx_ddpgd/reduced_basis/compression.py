@@ -1,148 +1,212 @@
-"""The fewest modes that do what a rich space does: a POD of its solutions, block by block."""
+"""The fewest modes that do what a rich space does.
+
+A POD orders the directions of the rich space by their importance. The leading ones become the
+working modes of the model: as few as pass a comparison with the rich space all over the box.
+
+The next ones are kept as spare modes. A solve does without them, and the change that they would
+make estimates its error: this is a hierarchical error estimator.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from ..base.arrays import Array, join, offsets, real_rows
-from ..base.parallel import broadcast, concatenated
-from ..base.rows import peaks
+from ..base.arrays import Array, join
+from ..base.parallel import concatenated
 from ..reduced.basis import ReducedBasis, RegionModes
-from ..separated.trials import fresh_points, neighbours
-from .cases import Cases
-from .space import Projection, ReducedSpace, galerkin_system
+from ..separated.search import WorstPointSearch
+from .block_pod import BlockPod
+from .region_basis import RegionBasis
+from .space import ReducedSpace
+from .training_set import TrainingSet
 
-_SOLUTIONS = 160  # at least so many enter the POD
-_TESTS = 96  # fresh points at which a truncation is tried
-_CLIMBS = 2  # rounds in a row in which their worst ones' neighbours must pass too
-_SLACK = 1.4  # times the allowed error that those neighbours may have
-_SPARE = 30  # spare modes are down to so many times smaller than the last working one
+# A truncation is tried at so many corners of the box at most, and at so many fresh points.
+_CORNERS = 32
+_FRESH_POINTS = 96
+# It must then pass so many rounds in a row, each of so many neighbours of so many worst points.
+_CLIMBS = 2
+_NEIGHBOURS = 48
+_WORST_POINTS = 6
+# The neighbours may have so many times the allowed error: the margin that is left in tol is for
+# just such points.
+_SLACK = 1.4
+# The search for the fewest modes ends within one in so many of them.
+_COUNT_RESOLUTION = 30
+# Spare modes are kept down to so many times smaller than the last working one.
+_SPARE_RANGE = 30
+# However fast the amplitudes fall, an estimate needs a few spare modes.
 _FEWEST_SPARES = 3
-_CHUNK = 32  # fields that are held at a time
-_GATHERED = 16  # modes that the ranks put together at a time
+# The fields that are held at a time, which bounds the memory.
+_FIELDS_AT_A_TIME = 32
+# The modes that the ranks put together at a time. Each is whole on every rank.
+_MODES_AT_A_TIME = 16
 
 
-def compress(space: ReducedSpace, cases: Cases, allowed: float) -> ReducedBasis:
-    """The model whose solutions differ from the space's by the relative error ``allowed``.
+def compress(space: ReducedSpace, training_set: TrainingSet, allowed: float) -> ReducedBasis:
+    """The basis whose solutions differ from the space's by the relative error ``allowed``.
 
-    Collective. The model is whole on every rank.
+    Collective. The result is whole on every rank.
     """
-    rng, box = np.random.default_rng(6), cases.box
-    rotations, amplitudes = _pod(space, cases, rng)
-    trial = _Truncations(space, cases, rotations, amplitudes)
-    trial.add(np.vstack([box.corners(rng, 32), fresh_points(box, rng, _TESTS)]))
-    count, climbs = trial.fewest(0, allowed), 0
-    while climbs < _CLIMBS:
-        worst = trial.points[np.argsort(-trial.errors(count))[:6]]
-        trial.add(neighbours(box, rng, worst, _TESTS // 2))
-        climbs += 1
-        if trial.errors(count).max() > _SLACK * allowed and count < len(amplitudes):
-            count, climbs = trial.fewest(count, allowed), 0
-    working = trial.first(count)
-    kept = amplitudes > amplitudes[working].min(initial=np.inf) / _SPARE
-    kept |= working | (trial.first(count + _FEWEST_SPARES) & (amplitudes > 0))
-    number, regions, comm = np.cumsum(kept) - 1, [], space.system.comm
-    for region, projection in zip(space.partition.regions, space.projections, strict=True):
-        unknowns = trial.starts[projection.blocks] + projection.ranks
-        order = join(np.flatnonzero(mask[unknowns]) for mask in (working, kept & ~working))
-        weights = _rotation_of(projection, rotations)[order]
-        dofs = concatenated(comm, space.system.rows.own[region.dofs[region.owned]])
-        modes = np.empty((len(weights), len(dofs)))
-        for start in range(0, len(modes), _GATHERED):
-            own = (weights[start : start + _GATHERED] @ projection.modes)[:, region.owned]
-            modes[start : start + _GATHERED] = concatenated(comm, own.T).T
-        regions.append(RegionModes(dofs, number[unknowns[order]], modes))
-    system = trial.rotated.restricted(kept)
-    return ReducedBasis(space.system.dofs, tuple(regions), system, working[kept])
+    rng = np.random.default_rng(6)
+    pod = BlockPod(space, training_set, rng)
+    count = _working_count(_Truncations(space, training_set, pod), training_set, rng, allowed)
+
+    is_working = pod.leading(count)
+    is_kept = _with_spares(pod, count)
+    regions = tuple(
+        _stored_modes(space, basis, pod, is_working, is_kept) for basis in space.region_bases
+    )
+    reduced = pod.reduced.restricted(is_kept)
+    return ReducedBasis(space.system.dofs, regions, reduced, is_working[is_kept])
 
 
-def _pod(space: ReducedSpace, cases: Cases, rng: np.random.Generator) -> tuple[list[Array], Array]:
-    """For each block its POD modes, as rows of weights; and the most that each adds to a field."""
-    # A complex solution counts twice, and costs many times as much.
-    count = max(_SOLUTIONS, int((0.3 if cases.harmonic else 3) * space.counts.max()))
-    # Random points alone lack the rare directions, and a model would need all modes to have those.
-    points = np.vstack([fresh_points(cases.box, rng, count), *space.hard_points])
-    unknowns = cases.solve(space.reduced, points)[0]
-    # The modes are nearly orthonormal, so this is about the root mean square of each field.
-    typical = np.linalg.norm(unknowns, axis=1) / np.sqrt(max(space.system.shape[0], 1))
-    unknowns = real_rows(unknowns / cases.sizes(points, typical)[:, None])
-    rotations, amplitudes = [], []
-    for block, weights in enumerate(np.split(unknowns, offsets(space.counts)[1:-1], axis=1)):
-        rotation = broadcast(space.system.comm, np.linalg.svd(weights, full_matrices=False)[2])
-        amplitude = peaks(rotation @ weights.T) * space.peaks(block, rotation)
-        rotations.append(rotation)
-        amplitudes.append(amplitude)
-    return rotations, broadcast(space.system.comm, join(amplitudes, float))
+def _working_count(
+    truncations: "_Truncations", training_set: TrainingSet, rng: np.random.Generator, allowed: float
+) -> int:
+    """The number of leading POD modes that pass at fresh points, and near the worst of those."""
+    search = WorstPointSearch(training_set.box, rng, _WORST_POINTS)
+    corners = training_set.box.corners(rng, _CORNERS)
+    truncations.add_points(np.vstack([corners, search.propose_fresh(_FRESH_POINTS)]))
+
+    count = truncations.fewest_passing(allowed, failing=0)
+    while count < truncations.most_modes:
+        search.restart(truncations.points, truncations.errors(count))
+        errors_at = partial(truncations.errors_at_new_points, count)
+        search.climb(errors_at, _CLIMBS, _NEIGHBOURS, enough=_SLACK * allowed)
+        if search.worst_error <= _SLACK * allowed:
+            break
+        count = truncations.fewest_passing(allowed, failing=count)
+    return count
 
 
-def _rotation_of(projection: Projection, rotations: list[Array]) -> Array:
-    """The POD modes of a region's blocks, as rows of weights of its modes."""
-    rotation = np.zeros((len(projection.blocks),) * 2)
-    for block in np.unique(projection.blocks):
-        own = np.flatnonzero(projection.blocks == block)
-        rotation[np.ix_(own, own)] = rotations[block]
-    return rotation
+def _with_spares(pod: BlockPod, working_count: int) -> Array:
+    """Whether each POD mode is a working or a spare one."""
+    is_working = pod.leading(working_count)
+    least_working = pod.amplitudes[is_working].min(initial=np.inf)
+    is_large_enough = pod.amplitudes > least_working / _SPARE_RANGE
+    is_next = pod.leading(working_count + _FEWEST_SPARES) & (pod.amplitudes > 0)
+    return is_working | is_large_enough | is_next
+
+
+def _stored_modes(
+    space: ReducedSpace, basis: RegionBasis, pod: BlockPod, is_working: Array, is_kept: Array
+) -> RegionModes:
+    """The kept POD modes on the dofs that a region owns, the working ones first. Collective."""
+    comm = space.system.comm
+    region = basis.region
+    unknowns = basis.unknowns(space.block_starts)
+    is_spare = is_kept & ~is_working
+    order = join([np.flatnonzero(is_working[unknowns]), np.flatnonzero(is_spare[unknowns])])
+    weights = pod.region_rotation(basis)[order]
+
+    dofs = concatenated(comm, space.system.rows.own[region.dofs[region.owned]])
+    modes = np.empty((len(weights), len(dofs)))
+    for start in range(0, len(modes), _MODES_AT_A_TIME):
+        chunk = slice(start, start + _MODES_AT_A_TIME)
+        own_values = basis.combine(weights[chunk])[:, region.owned]
+        modes[chunk] = concatenated(comm, own_values.T).T
+
+    number_among_kept = np.cumsum(is_kept) - 1
+    return RegionModes(dofs, number_among_kept[unknowns[order]], modes)
+
+
+@dataclass
+class _TrialResults:
+    """What is known of one truncation at the first few points.
+
+    Attributes:
+        errors: Its relative error at each.
+        signs: The sign of its determinant at each, or NaN where that is complex.
+    """
+
+    errors: Array = field(default_factory=lambda: np.zeros(0))
+    signs: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class _Truncations:
-    """Tries models of the POD modes with the largest amplitudes against the whole space."""
+    """Compares the models of some leading POD modes with the whole space. Calls are collective.
 
-    def __init__(
-        self, space: ReducedSpace, cases: Cases, rotations: list[Array], amplitudes: Array
-    ) -> None:
-        self._space, self._cases, self._rotations = space, cases, rotations
-        self.starts = offsets(space.counts)
-        self._place = np.argsort(np.argsort(-amplitudes, kind="stable"))
-        turned = []
-        for projection in space.projections:
-            rotation = _rotation_of(projection, rotations)
-            matrices, loads = rotation @ projection.matrices @ rotation.T, projection.loads
-            turned.append(projection._replace(matrices=matrices, loads=loads @ rotation.T))
-        self.rotated = galerkin_system(space.system, space.partition, turned, space.definite)
-        self.points = np.zeros((0, len(cases.box.names)))
-        self._exact, self._scale = np.zeros((0, len(amplitudes))), np.zeros(0)
-        self._known: dict[int, tuple[Array, Array]] = {}
+    Attributes:
+        points: The points at which they are compared.
+        most_modes: The number of all POD modes.
+    """
 
-    def first(self, count: int) -> Array:
-        """Whether each mode is among so many of the largest."""
-        return self._place < count
+    def __init__(self, space: ReducedSpace, training_set: TrainingSet, pod: BlockPod) -> None:
+        self._space = space
+        self._training_set = training_set
+        self._pod = pod
+        self.most_modes = len(pod.amplitudes)
+        self.points = np.zeros((0, len(training_set.box.names)))
+        # The whole space's unknowns at each point, and the size of that solution.
+        self._references = np.zeros((0, space.size))
+        self._sizes = np.zeros(0)
+        self._results_by_count: dict[int, _TrialResults] = {}
 
-    def add(self, points: Array) -> None:
-        """More points to try."""
-        exact = self._cases.solve(self._space.reduced, points)[0]
-        self.points, self._exact = np.vstack([self.points, points]), np.vstack([self._exact, exact])
-        self._scale = np.append(self._scale, self._cases.sizes(points, self._peaks(exact)))
+    def add_points(self, points: Array) -> None:
+        """Compare at these points too."""
+        references = self._training_set.solve_reduced(self._space.reduced, points).unknowns
+        sizes = self._training_set.sizes(points, self._field_peaks(references))
+        self.points = np.vstack([self.points, points])
+        self._references = np.vstack([self._references, references])
+        self._sizes = np.append(self._sizes, sizes)
+
+    def errors_at_new_points(self, count: int, points: Array) -> Array:
+        """Add points, and return the error of ``count`` modes at each."""
+        first_new = len(self.points)
+        self.add_points(points)
+        return self.errors(count)[first_new:]
 
     def errors(self, count: int, enough: float = np.inf) -> Array:
-        """Those of so many modes at the points, in their order, until one is above ``enough``."""
-        kept, (errors, signs) = self.first(count), self._known.get(count, np.zeros((2, 0)))
-        system = self.rotated.restricted(kept)
-        while len(errors) < len(self.points) and errors.max(initial=0.0) <= enough:
-            chunk = slice(len(errors), len(errors) + _CHUNK)
-            unknowns = np.zeros_like(self._exact[chunk])
-            unknowns[:, kept], new_signs = self._cases.solve(system, self.points[chunk])
-            for rotation, start in zip(self._rotations, self.starts, strict=False):
-                block = slice(start, start + len(rotation))
-                unknowns[:, block] = unknowns[:, block] @ rotation
-            missed = self._peaks(unknowns - self._exact[chunk]) / self._scale[chunk]
-            # Between two points at which the determinant's sign differs, the model has a pole.
-            signs = np.append(signs, new_signs)
-            first = signs[np.isnan(signs).argmin()]
-            regular = np.isnan(new_signs) | (new_signs == first)
-            errors = np.append(errors, np.where(regular, missed, np.inf))
-        self._known[count] = errors, signs
-        return errors
+        """The errors of ``count`` modes at the points, in their order.
 
-    def fewest(self, failing: int, allowed: float) -> int:
-        """The number of modes above ``failing`` that first passes, to a few percent."""
-        passing = len(self._place)
-        while passing - failing > max(1, passing // 30):
+        The list may end early once it has an error above ``enough``.
+        """
+        results = self._results_by_count.setdefault(count, _TrialResults())
+        is_used = self._pod.leading(count)
+        truncated = self._pod.reduced.restricted(is_used)
+        while len(results.errors) < len(self.points) and results.errors.max(initial=0.0) <= enough:
+            start = len(results.errors)
+            chunk = slice(start, start + _FIELDS_AT_A_TIME)
+            solutions = self._training_set.solve_reduced(truncated, self.points[chunk])
+
+            pod_weights = np.zeros_like(self._references[chunk])
+            pod_weights[:, is_used] = solutions.unknowns
+            differences = self._pod.as_unknowns_of_space(pod_weights) - self._references[chunk]
+            errors = self._field_peaks(differences) / self._sizes[chunk]
+
+            results.signs = np.append(results.signs, solutions.signs)
+            errors[_is_beyond_a_pole(results.signs)[chunk]] = np.inf
+            errors[np.isnan(errors)] = np.inf
+            results.errors = np.append(results.errors, errors)
+        return results.errors
+
+    def fewest_passing(self, allowed: float, failing: int) -> int:
+        """The least number of modes above ``failing`` that passes, by a rough bisection."""
+        passing = self.most_modes
+        while passing - failing > max(1, passing // _COUNT_RESOLUTION):
             middle = (failing + passing) // 2
-            if self.errors(middle, allowed).max() <= allowed:
+            if self.errors(middle, enough=allowed).max() <= allowed:
                 passing = middle
             else:
                 failing = middle
         return passing
 
-    def _peaks(self, unknowns: Array) -> Array:
+    def _field_peaks(self, unknowns: Array) -> Array:
+        """The max norm of the field for each row of the space's unknowns."""
         rows = self._space.system.rows
-        chunks = np.split(unknowns, range(_CHUNK, len(unknowns), _CHUNK))
-        return join((rows.peaks(self._space.fields(chunk)) for chunk in chunks), float)
+        peaks = np.empty(len(unknowns))
+        for start in range(0, len(unknowns), _FIELDS_AT_A_TIME):
+            chunk = slice(start, start + _FIELDS_AT_A_TIME)
+            peaks[chunk] = rows.peaks(self._space.fields(unknowns[chunk]))
+        return peaks
+
+
+def _is_beyond_a_pole(signs: Array) -> Array:
+    """Whether each sign of a determinant differs from the first real one.
+
+    Between two points with different signs the model has a pole, however small its errors at both.
+    """
+    is_real = ~np.isnan(signs)
+    first_real_sign = signs[is_real.argmax()]
+    return is_real & (signs != first_real_sign)

@@ -1,52 +1,84 @@
-"""Growing a reduced space until it passes at fresh points of the box.
+"""The greedy loop, which grows a reduced space until it passes at fresh points of the box.
 
-Each round ranks many points by a cheap sketch of their residual, takes the worst and some at
-random, finds the error there, and adds it to the space. All ranks run the same loop, and every
-turn that it takes rests on numbers that they have agreed on.
+Each round has four steps:
+
+1. Choose a batch of points: the worst by a cheap estimate, and as many at random.
+2. Solve the reduced system there, and find the error of each solution.
+3. Measure the errors against the sizes of the solutions.
+4. Add the errors to the space.
+
+The loop ends when enough points in a row have passed. It is the weak greedy algorithm of reduced
+basis methods, on a training set that is drawn anew in each round. Its three variants differ in
+how step 2 finds the errors: by a full-order solve, by one substitution with the factors at the
+centre of the box, or from another space.
+
+All ranks run the same loop, and every turn that it takes rests on numbers that they share.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import scipy.linalg
+from tqdm import tqdm
 
-from ..base.arrays import Array, distinct_rows, real_rows
+from ..base.arrays import Array, real_rows
 from ..base.errors import ConvergenceError
-from ..base.parallel import broadcast, collective_errors
-from ..base.rows import peaks
-from ..linalg.costs import reduced_seconds
+from ..base.parallel import collective_errors
 from ..problem.checks import require_memory
 from ..problem.factorisation import CROSSES_ZERO, singular
-from ..separated.trials import fresh_points, neighbours
-from .snapshots import HARMONIC_RTOL, FullOrderSolves
+from .harmonic_solve import HARMONIC_RTOL
+from .journal import DistributedJournal, Round
+from .poles import find_pole
+from .selection import Batch, PointSelector
+from .snapshots import FullOrderSolves
 from .space import ReducedSpace
 
-_BATCH = 8  # snapshots in a round, at least
-_PASSES = 16  # fresh points in a row at which a space must pass
-_LOAD_CASES = 4  # the most loads that share a factorisation
-_MOST_MODES = 1500  # of one region or port
-_CORRECTIONS = 700  # after so many, the factorisation at the centre is found wanting
-_ROUND_OFF, _SMALLEST_SPARE = 1e-15, 1e-12
-# How far below the goal corrections are kept. Frequencies give many points that only just fail.
-_BELOW_GOAL = {False: 3, True: 6}
-_POLES = 6  # that snapshots may fail to remove before the operator counts as singular
-_REMEDY = (
+# Takes points (n, P) and approximate solutions (n, own dofs); returns the true ones minus those.
+ErrorsOf = Callable[[Array, Array], Array]
+
+# The fewest snapshots in a round.
+_BATCH = 8
+# The points in a row at which a space must pass.
+_PASSES = 16
+# Beyond so many modes in one region or port, a reduced solve is no longer cheap.
+_MOST_MODES = 1500
+# A space that has taken so many snapshots, and still fails, is not converging.
+_MOST_SNAPSHOTS = 4 * _MOST_MODES
+# After so many modes from corrections, the factorisation at the centre is found wanting.
+_MOST_CORRECTIONS = 700
+# Entries of an error may be neglected if they are so many times smaller than the goal.
+_NEGLIGIBLE_BELOW_GOAL = 30
+# Entries of a correction may be neglected if they are so many times smaller than the goal.
+_CORRECTIONS_BELOW_GOAL = 3
+# Frequencies give many points that only just fail, so more of each correction is kept.
+_COMPLEX_CORRECTIONS_BELOW_GOAL = 6
+# The relative size of an entry that is nothing but round-off.
+_ROUND_OFF = 1e-15
+# A smaller error than this is too noisy to give a spare mode.
+_SMALLEST_SPARE = 1e-12
+# If snapshots at so many poles leave yet another, the operator itself counts as singular.
+_MOST_POLES = 6
+# The points at which the determinant's sign is compared, if their solves are cheap enough.
+_MOST_POLE_TRIALS = 512
+
+_SIZE_REMEDY = (
     "raise tol, narrow the ranges, or give parameters that act in different places regions of "
     "their own, with parts= and overlap=0"
 )
+_ROUND_OFF_REMEDY = "raise tol, or narrow the ranges if the problem is nearly singular there"
 
 
 class Enrichment:
-    """The ways to grow one space.
+    """One run of the greedy loop, on one space and one training set. Calls are collective.
+
+    Errors are max norms, relative to the size of the solution.
 
     Args:
-        space: It is changed in place.
-        solves: The full-order solver, with the cases that the space must solve.
-        tol: What the space must reach at least. It aims at ``goal``.
-        goal: The relative max-norm error below which a point passes.
+        space: The space to grow. It is changed in place.
+        solves: The full-order solver, with the training set that the space must solve.
+        tol: The error that the space must reach even where round-off keeps it from ``goal``.
+        goal: The error below which a point passes.
         bar: Counts the snapshots.
-        keep: Is given the fields of each round, and the size below which entries were neglected.
+        journal: Is given what each round adds.
     """
 
     def __init__(
@@ -55,213 +87,244 @@ class Enrichment:
         solves: FullOrderSolves,
         tol: float,
         goal: float,
-        bar: Any,
-        keep: Callable[[Array, float], None],
+        bar: tqdm,
+        journal: DistributedJournal | None = None,
     ) -> None:
-        self.space, self._solves, self._cases = space, solves, solves.cases
-        self._sizes, self._rows = self._cases.sizes, space.system.rows
-        self._tol, self._goal, self._bar, self._keep = tol, goal, bar, keep
-        self._negligible = goal / 30
-        self._system, self._box = space.system, self._cases.box
-        # A resumed run must not take the points that made its space for fresh ones.
-        self._rng = np.random.default_rng([5, int(space.counts.sum())])
-        self._tried: set[bytes] = set()
-        self._worst = self._box.corners(self._rng, 2)
+        self._space = space
+        self._solves = solves
+        self._tol = tol
+        self._goal = goal
+        self._bar = bar
+        self._journal = journal
+        self._training_set = solves.training_set
+        self._rows = space.system.rows
+        self._selector = PointSelector(space, solves)
+        # The size of the entries of a relative error that the space need not hold.
+        self._negligible = goal / _NEGLIGIBLE_BELOW_GOAL
+        # The largest error of the last round, before that round enriched the space.
         self._error = 1.0
-        self._solved: dict[bytes, Array] = {}  # the unknowns at the points of this round
+
+    def by_snapshots(self) -> None:
+        """Add full-order solutions until the space passes."""
+        self._grow_until_passed(self._full_order_errors)
+        self._remove_poles(self._full_order_errors)
+
+    def by_solutions_of(self, richer: ReducedSpace) -> None:
+        """Add the solutions of a richer space, in place of full-order ones, until it passes."""
+
+        def errors_of(points: Array, approximations: Array) -> Array:
+            solutions = self._training_set.solve_reduced(richer.reduced, points)
+            return richer.fields(solutions.unknowns) - approximations
+
+        self._grow_until_passed(errors_of)
+        self._remove_poles(errors_of)
 
     def by_corrections(self) -> bool:
-        """Add residuals, preconditioned at the centre of the box. False if that is too slow."""
-        passed, most = 0, self.space.counts.sum() + _CORRECTIONS
-        while passed < 2 * _PASSES:
-            if self.space.counts.sum() > most or len(self._tried) > 2 * _CORRECTIONS:
+        """Add residuals, preconditioned at the centre of the box, until the space passes.
+
+        Corrections are cheaper than snapshots and less telling, so twice as many are tried.
+
+        Returns:
+            Whether the space has passed. If not, it grew too slowly, and needs snapshots.
+        """
+        most_modes = self._space.size + _MOST_CORRECTIONS
+        passed_in_a_row = 0
+        while passed_in_a_row < 2 * _PASSES:
+            if self._space.size > most_modes or self._selector.chosen_count > 2 * _MOST_CORRECTIONS:
                 return False
-            points = self._choose(
-                2 * _BATCH, again=True, seconds=_BATCH * self._solves.substitution
-            )
-            fields = self._approximate(points)
-            residuals = self._solves.residuals(points, fields)
-            corrections = self._solves.solve_at_centre(residuals, 0.0)
-            # Where the material is softer than at the centre, the error is larger in proportion.
-            corrections /= self._solves.stiffening(points)[0][:, None]
-            errors = self._relative(points, fields, corrections)
-            passed = passed + len(points) if self._error <= self._goal else 0
-            # Small directions are mostly what the preconditioner got wrong.
-            self._add(
-                errors, max(self._goal / _BELOW_GOAL[self._cases.harmonic], self._error / 100)
-            )
+
+            batch = self._selector.for_corrections(2 * _BATCH)
+            corrections = self._relative_errors(batch, self._corrections)
+            self._add(corrections, self._negligible_in_corrections())
+
+            if self._error <= self._goal:
+                passed_in_a_row += len(batch.points)
+            else:
+                passed_in_a_row = 0
         return True
 
-    def by_snapshots(self, confirm: bool = False) -> None:
-        """Add full-order solutions. To ``confirm`` a space, two that pass are enough."""
+    def confirm_by_snapshots(self) -> None:
+        """Try a space at its two worst points by full-order solves, and grow it if it fails."""
+        batch = self._selector.for_snapshots(4, revisit=True).first(2)
+        errors = self._relative_errors(batch, self._full_order_errors)
+        self._add(errors, self._negligible_in_snapshots())
+        if self._error > 2 * self._goal:
+            self._grow_until_passed(self._full_order_errors)
+        self._remove_poles(self._full_order_errors)
 
-        def errors_at(points: Array, fields: Array) -> Array:
-            rtol = float(np.clip(self._negligible / self._error, 1e-12, 1e-3))
-            return self._solves.solve(points, self._solves.residuals(points, fields), rtol)
+    def _grow_until_passed(self, errors_of: ErrorsOf) -> None:
+        """The greedy loop, for errors that are exact."""
+        least_count = _BATCH
+        required_passes = _PASSES
+        if len(self._space.system.operator) == 1:
+            # One factorisation serves all points, so more of them cost little.
+            least_count *= 2
+            required_passes *= 4
 
-        if confirm:
-            points = self._choose(4, again=True)[:2]
-            fields = self._approximate(points)
-            errors = self._relative(points, fields, errors_at(points, fields))
-            self._add(errors, self._with_spares())
-        if not confirm or self._error > 2 * self._goal:
-            self._until_passed(errors_at)
-        self._remove_poles(errors_at)
+        snapshot_count = 0
+        passed_in_a_row = 0
+        earlier_errors = [np.inf, np.inf]
+        while passed_in_a_row < required_passes:
+            # Batches grow with the space, which keeps the rounds few.
+            count = max(least_count, snapshot_count // 8)
+            batch = self._selector.for_snapshots(count)
+            batch = self._selector.with_other_loads(batch)
 
-    def by_solutions_of(self, rich: ReducedSpace) -> None:
-        """Add the solutions of another space, which stand in for full-order ones."""
+            approximations = self._space.fields(batch.unknowns)
+            errors = errors_of(batch.points, approximations)
+            snapshots = approximations + errors
+            relative_errors = self._measure(batch.points, snapshots, errors)
+            self._add(relative_errors, self._negligible_in_snapshots())
 
-        def errors_at(points: Array, fields: Array) -> Array:
-            return rich.fields(self._cases.solve(rich.reduced, points)[0]) - fields
+            snapshot_count += count
+            if self._error <= self._goal:
+                passed_in_a_row += count
+            else:
+                passed_in_a_row = 0
 
-        self._until_passed(errors_at)
-        self._remove_poles(errors_at)
+            if self._has_stalled(earlier_errors):
+                self._require_reproduction(batch.points, snapshots)
+            earlier_errors.append(self._error)
+            if self._space.counts.max() > _MOST_MODES or snapshot_count > _MOST_SNAPSHOTS:
+                raise self._failure(f"after {snapshot_count} snapshots", _SIZE_REMEDY)
 
-    def _until_passed(self, errors_at: Callable[[Array, Array], Array]) -> None:
-        passed, taken, history = 0, 0, [np.inf, np.inf]
-        one_operator = len(self._system.operator) == 1
-        while passed < _PASSES * (4 if one_operator else 1):
-            count = max(_BATCH * (2 if one_operator else 1), taken // 8)
-            points = self._with_other_loads(self._choose(count))
-            fields = self._approximate(points)
-            errors = errors_at(points, fields)
-            snapshots = fields + errors
-            relative = self._relative(points, fields, errors)
-            self._add(relative, self._with_spares())
-            passed, taken = (passed + count if self._error <= self._goal else 0), taken + count
-            exact = not self._cases.harmonic or 10 * HARMONIC_RTOL * self._error < self._goal
-            if exact and self._error > max(self._goal, min(history[-2:]) / 2):
-                self._require_reproduction(points, snapshots)
-            history.append(self._error)
-            if self.space.counts.max() > _MOST_MODES or taken > 4 * _MOST_MODES:
-                raise self._failure(f"after {taken} snapshots", _REMEDY)
+    # Step 2: finding the errors.
 
-    def _with_spares(self) -> float:
-        """What may be neglected of the last errors.
+    def _full_order_errors(self, points: Array, approximations: Array) -> Array:
+        """The errors ``A^-1 (b - A u)`` of approximate solutions u."""
+        # Only the part of an error that is not negligible must be right, which spares multigrid
+        # most of its iterations once the errors are small.
+        rtol = float(np.clip(self._negligible / self._error, 1e-12, 1e-3))
+        residuals = self._solves.residuals(points, approximations)
+        return self._solves.solve(points, residuals, rtol)
 
-        Their leading directions are kept even if they pass, since estimates of errors need modes
-        that a solve does without.
-        """
-        return min(self._negligible, max(self._error / 3, _SMALLEST_SPARE))
+    def _corrections(self, points: Array, approximations: Array) -> Array:
+        """Estimates of the errors, with the operator at the centre of the box in place of A."""
+        residuals = self._solves.residuals(points, approximations)
+        corrections = self._solves.solve_at_centre(residuals, rtol=0.0)
+        # Where the material is softer than at the centre, the error is larger in proportion.
+        corrections /= self._solves.stiffening.at(points).least[:, None]
+        return corrections
 
-    def _require_reproduction(self, points: Array, snapshots: Array) -> None:
-        """A space that is stuck should at least give back the snapshots that it has just taken.
+    # Step 3: measuring them.
 
-        If it does not, the solve amplifies what was neglected, or round-off has been reached.
-        """
-        sizes = self._sizes(points, self._rows.peaks(snapshots))[:, None]
-        while True:
-            missed = (snapshots - self._approximate(points)) / sizes
-            if self._rows.largest(missed) <= self._goal / 2:
-                return
-            if self._negligible <= max(_ROUND_OFF, 1e-6 * self._goal):
-                break
-            self._negligible /= 30
-            self._add(missed, self._negligible)
-        self._error = self._rows.largest(missed)
-        if self._error > self._tol / 2:
-            remedy = "raise tol, or narrow the ranges if the problem is nearly singular there"
-            raise self._failure("through round-off", remedy)
-        self._goal = min(3 * self._error, self._tol / 2)
+    def _relative_errors(self, batch: Batch, errors_of: ErrorsOf) -> Array:
+        """Find and measure the errors of the space at a batch, shape ``(points, own dofs)``."""
+        approximations = self._space.fields(batch.unknowns)
+        errors = errors_of(batch.points, approximations)
+        return self._measure(batch.points, approximations + errors, errors)
 
-    def _remove_poles(self, errors_at: Callable[[Array, Array], Array]) -> None:
-        """Without definiteness, Galerkin's matrix can be singular where the operator is not.
+    def _measure(self, points: Array, solutions: Array, errors: Array) -> Array:
+        """Divide errors by the sizes of their solutions, and note how large they are, and where."""
+        relative_errors = errors / self._sizes(points, solutions)[:, None]
+        error_by_point = self._rows.peaks(relative_errors)
+        self._error = max(float(error_by_point.max()), 1e-300)  # other steps divide by it
 
-        Its determinant then changes sign in the box. A snapshot at that place removes such a
-        pole; a true resonance stays.
-        """
-        if self.space.definite or self._cases.harmonic:
-            return
-        for _ in range(_POLES):
-            points = fresh_points(self._box, self._rng, self._affordable(512))
-            signs = self._cases.solve(self.space.reduced, points)[1]
-            if (signs == signs[0]).all() and signs[0]:
-                return
-            ends = points[[signs.argmin(), signs.argmax()]]
-            for _ in range(20):  # not so close that the full-order solve could be singular too
-                middle = ends.mean(axis=0, keepdims=True)
-                ends[int(self._cases.solve(self.space.reduced, middle)[1][0] > 0)] = middle
-            nothing = np.zeros((1, len(self._rows.own)))
-            snapshot = errors_at(ends[:1], nothing)
-            self._add(self._relative(ends[:1], nothing, snapshot), self._negligible)
-        raise singular(self._system, ends[0], CROSSES_ZERO)
-
-    def _choose(self, count: int, again: bool = False, seconds: float = 0.0) -> Array:
-        """Points whose residuals are large and unlike each other, then as many at random.
-
-        Ranking them may take about ``seconds``, by default those of two full-order solves.
-        """
-        size = max(self._affordable(256, seconds), (2 if seconds else 3) * count)
-        fresh = fresh_points(self._box, self._rng, size - size // 4)
-        points = np.vstack([fresh, neighbours(self._box, self._rng, self._worst, size // 4)])
-        points = points[np.sort(distinct_rows(points)[0])] if points.size else points[:1]
-        points = broadcast(self._rows.comm, points)
-        new = np.array([point.tobytes() not in self._tried for point in points])
-        unknowns = self._unknowns(points)
-        self._solved = {point.tobytes(): row for point, row in zip(points, unknowns, strict=True)}
-        theta, beta = self._cases.theta(points), self._cases.beta(points)
-        sketches = self.space.probed_residuals(theta, beta, unknowns)
-        least, most = self._solves.stiffening(points)
-        lengths = np.linalg.norm(unknowns, axis=1) if unknowns.size else peaks(sketches)
-        sizes = self._sizes(points, lengths / np.sqrt(self._system.shape[0]))
-        sketches *= ((new | again) / sizes / np.sqrt(least * most))[:, None]
-        worst = scipy.linalg.qr(sketches.T, mode="r", pivoting=True)[1][: count // 2]
-        others = np.setdiff1d(np.flatnonzero(new), worst)[: count - len(worst)]
-        chosen = points[broadcast(self._rows.comm, np.concatenate([worst, others]))]
-        self._tried.update(point.tobytes() for point in chosen)
-        return chosen
-
-    def _affordable(self, most: int, seconds: float = 0.0) -> int:
-        """So many reduced solves fit in these seconds, or in those of two full-order ones."""
-        each = reduced_seconds(self.space.reduced.flops * (8 if self._cases.harmonic else 1))
-        return int(np.clip((seconds or 2 * self._solves.cost) / each, most // 8, most))
-
-    def _with_other_loads(self, points: Array) -> Array:
-        """Repeat each point with other values of the parameters that only the loads read."""
-        system = self._system
-        loads = np.setdiff1d(system.load.coefficients.used, system.operator.coefficients.used)
-        if not len(loads) or len(system.operator) == 1:
-            return points
-        repeats = np.tile(points, (min(len(system.load), len(loads) + 1, _LOAD_CASES), 1))
-        others = fresh_points(self._box, self._rng, len(repeats))
-        repeats[len(points) :, loads] = others[len(points) :, loads]
-        return repeats
-
-    def _unknowns(self, points: Array) -> Array:
-        unknowns, signs = self._cases.solve(self.space.reduced, points)
-        # A projection of a positive definite matrix is positive definite.
-        if self.space.definite and not signs.all():
-            raise singular(self._system, points[(signs == 0).argmax()], CROSSES_ZERO)
-        return unknowns
-
-    def _approximate(self, points: Array) -> Array:
-        known = [self._solved[p.tobytes()] for p in points if p.tobytes() in self._solved]
-        return self.space.fields(
-            np.array(known) if len(known) == len(points) else self._unknowns(points)
-        )
-
-    def _relative(self, points: Array, fields: Array, errors: Array) -> Array:
-        """Errors over the size of their solutions. The largest, and where it is, are noted."""
-        relative = errors / self._sizes(points, self._rows.peaks(fields + errors))[:, None]
-        by_point = self._rows.peaks(relative)
-        self._error = max(float(by_point.max()), 1e-300)
-        self._worst = points[np.argsort(-by_point)[:3]]
-        self.space.hard_points.append(points[by_point > self._goal])
+        self._selector.search.restart(points, error_by_point)
+        self._space.hard_points.append(points[error_by_point > self._goal])
         self._bar.set_postfix_str(f"error {self._error:.0e}", refresh=False)
         self._bar.update(len(points))
-        return relative
+        return relative_errors
+
+    def _sizes(self, points: Array, solutions: Array) -> Array:
+        return self._training_set.sizes(points, self._rows.peaks(solutions))
+
+    # Step 4: adding them to the space.
 
     def _add(self, errors: Array, negligible: float) -> None:
-        if self._rows.largest(errors) > negligible:
-            name, errors = f'"{self._system.dofs.name}"', real_rows(errors)
-            with collective_errors(self._rows.comm):
-                require_memory(2 * self.space.nbytes + 6 * errors.nbytes, name, _REMEDY)
-            self._keep(errors, negligible)
-            self.space.enrich(errors, negligible)
-            self._solved = {}
+        """Make the space hold these relative errors, but for entries of size ``negligible``."""
+        if not self._rows.largest(errors) > negligible:
+            return
+        errors = real_rows(errors)
+        with collective_errors(self._rows.comm):
+            # The modes may move to a larger array, and the POD takes a few copies of the errors.
+            needed_bytes = 2 * self._space.nbytes + 6 * errors.nbytes
+            require_memory(needed_bytes, f'"{self._space.system.dofs.name}"', _SIZE_REMEDY)
+        if self._journal is not None:
+            self._journal.keep(Round(errors, negligible))
+        self._space.enrich(errors, negligible)
+
+    def _negligible_in_snapshots(self) -> float:
+        """The size of the entries that may be neglected in the last round's exact errors.
+
+        Their leading directions are kept even if they pass, since the estimate of a model's error
+        needs spare modes, which a solve does without.
+        """
+        below_leading_directions = max(self._error / 3, _SMALLEST_SPARE)
+        return min(self._negligible, below_leading_directions)
+
+    def _negligible_in_corrections(self) -> float:
+        """The size of the entries that may be neglected in the last round's corrections."""
+        if self._training_set.is_complex:
+            below_goal = self._goal / _COMPLEX_CORRECTIONS_BELOW_GOAL
+        else:
+            below_goal = self._goal / _CORRECTIONS_BELOW_GOAL
+        # Directions far below the largest are mostly what the preconditioner got wrong.
+        return max(below_goal, self._error / 100)
+
+    # What can go wrong: round-off, and poles.
+
+    def _has_stalled(self, earlier_errors: list[float]) -> bool:
+        """Whether the last round failed, and did not halve the better of the two before it."""
+        # A complex snapshot comes from an iteration. While its own error is near the goal, it is
+        # no measure of what the space can reproduce.
+        snapshot_error = HARMONIC_RTOL * self._error
+        if self._training_set.is_complex and 10 * snapshot_error >= self._goal:
+            return False
+        recent_best = min(earlier_errors[-2:])
+        return self._error > max(self._goal, recent_best / 2)
+
+    def _require_reproduction(self, points: Array, snapshots: Array) -> None:
+        """Make a space that has stalled give back the snapshots that it has just taken.
+
+        If it does not, the reduced solve amplifies what was neglected, so less is neglected from
+        here on. If that does not help either, round-off has been reached.
+        """
+        sizes = self._sizes(points, snapshots)
+        least_negligible = max(_ROUND_OFF, 1e-6 * self._goal)
+        while True:
+            unknowns = self._selector.batch_at(points).unknowns
+            errors = (snapshots - self._space.fields(unknowns)) / sizes[:, None]
+            largest_error = self._rows.largest(errors)
+            if largest_error <= self._goal / 2:
+                return
+            if self._negligible <= least_negligible:
+                self._settle_for_round_off(largest_error)
+                return
+            self._negligible /= _NEGLIGIBLE_BELOW_GOAL
+            self._add(errors, self._negligible)
+
+    def _settle_for_round_off(self, error: float) -> None:
+        """Raise the goal above an error that no mode removes, if ``tol`` leaves room for that."""
+        self._error = error
+        if error > self._tol / 2:
+            raise self._failure("through round-off", _ROUND_OFF_REMEDY)
+        self._goal = min(3 * error, self._tol / 2)
+
+    def _remove_poles(self, errors_of: ErrorsOf) -> None:
+        """Add a snapshot wherever the reduced matrix is singular.
+
+        That removes a pole which only the projection has. A true resonance stays, and is an error.
+        """
+        # A definite matrix has no poles, and the determinant of a complex one has no sign.
+        if self._space.definite or self._training_set.is_complex:
+            return
+        seconds = 2 * self._solves.plan.solve_seconds
+        for _ in range(_MOST_POLES):
+            count = self._selector.affordable(_MOST_POLE_TRIALS, seconds)
+            trial_points = self._selector.search.propose_fresh(count)
+            pole = find_pole(self._space.reduced, self._training_set, trial_points)
+            if pole is None:
+                return
+            # The reduced solution is useless there. The error of zero is the snapshot itself.
+            points = pole[None]
+            snapshots = errors_of(points, np.zeros((1, len(self._rows.own))))
+            self._add(self._measure(points, snapshots, snapshots), self._negligible)
+        raise singular(self._space.system, pole, CROSSES_ZERO)
 
     def _failure(self, how: str, remedy: str) -> ConvergenceError:
+        where = self._training_set.box.describe(self._selector.search.worst_point)
         return ConvergenceError(
-            f"training did not converge: {how}, the error at {self._box.describe(self._worst[0])} "
+            f"training did not converge: {how}, the error at {where} "
             f"is still {self._error:.1e}, too much for tol={self._tol:g}; {remedy}"
         )

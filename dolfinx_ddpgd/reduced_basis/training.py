@@ -1,15 +1,15 @@
-"""Training a whole problem with reduced ports, from the first snapshot to the stored modes."""
+"""Training a reduced basis for one mesh, from the separated system to the stored modes."""
 
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
+from tqdm import tqdm
 
-from ..base.arrays import Array, Sparse, join
+from ..base.arrays import Array, Sparse
 from ..base.errors import ConvergenceError
-from ..base.parallel import Comm, broadcast, collective_errors, ranks_on_this_machine
+from ..base.parallel import Comm, broadcast, ranks_on_this_machine
 from ..base.petsc import Options
 from ..base.rows import RowDistribution
 from ..problem.checks import available_memory
@@ -17,31 +17,33 @@ from ..problem.report import Report
 from ..problem.system import SeparatedSystem
 from ..reduced.basis import ReducedBasis
 from ..space.dof_layout import DofLayout
-from .cases import Cases, Sizes
 from .compression import compress
-from .enrichment import Enrichment
-from .frequencies import bands, with_mass_apart
-from .regions import Partition, as_one_region, split
+from .frequencies import Stages, frequency_bands, with_mass_apart
+from .journal import Journal, Round
+from .rich_space import RichSpaceBuilder
 from .snapshots import FullOrderSolves
 from .space import ReducedSpace
+from .training_set import SolutionSizes, TrainingSet
 
-# Shares of tol: for the rich space against full order, and for the model against that space.
-# The rest is a margin for points that were not tried.
-_RICH, _RICH_HARMONIC, _COMPRESSED = 0.1, 1.0, 0.3
-_TIGHTEST = 1e-10  # that the unknown is trained to for the sake of other fields
-_PROBES = 12  # random vectors that sketch a residual
+__all__ = ["Journal", "Round", "Trained", "TrainingProblem", "train_basis"]
+
+# The share of the target by which the model may differ from the rich space. The rich space takes
+# a smaller share, and the rest is a margin for points that were not tried.
+_COMPRESSION_SHARE = 0.3
+# The unknown is trained no tighter than this for the sake of its fields: round-off comes next.
+_TIGHTEST_TARGET = 1e-10
 
 
 class TrainingProblem(NamedTuple):
-    """All that training sees.
+    """All that training sees: matrices and index sets, and no mesh.
 
     Attributes:
         system: The separated terms. It has no interface.
-        touching: For each free dof, the regions that it lies in.
-        near_null_space: The constants or rigid motions on the free dofs, for multigrid.
+        touching: Row i has an entry for each region in which free dof i lies.
+        near_null_space: The constants or rigid motions on the free dofs, as rows, for multigrid.
         dof_layout: What the dofs of the unknown are.
         shifted: For a problem in time, the system of ``Equations.shifted``.
-        shortest: The shortest time that matters to it.
+        shortest: The shortest time that matters to a problem in time.
         steady: Whether there is a steady state.
         field_error: Estimates a model's error in the fields that derive from the unknown. It
             may stop at any error above its second argument.
@@ -57,30 +59,14 @@ class TrainingProblem(NamedTuple):
     field_error: Callable[[ReducedBasis, float], float] | None
 
 
-@dataclass(frozen=True, eq=False)
-class Round:
-    """What one round added to a space: ``fields``, but for entries below ``negligible``."""
-
-    fields: Array
-    negligible: float
-
-
-class Journal(Protocol):
-    """Keeps rounds, so that an interrupted run loses none."""
-
-    @property
-    def active(self) -> bool:
-        """Whether it keeps anything. Only rank 0's does."""
-
-    def rounds(self) -> Iterable[Round]:
-        """Those of earlier runs."""
-
-    def keep(self, latest: Round) -> None:
-        """Add one."""
-
-
 class Trained(NamedTuple):
-    """The model, its report, and the seconds of one monolithic solve."""
+    """The result of training.
+
+    Attributes:
+        modes: The reduced basis with its Galerkin system, whole on every rank.
+        report: The counts of modes, and the time taken.
+        monolithic_seconds: The time of one full-order solve.
+    """
 
     modes: ReducedBasis
     report: Report
@@ -93,135 +79,111 @@ def train_basis(
     comm: Comm,
     options: Options | None,
     journal: Journal,
-    bar: Any,
+    bar: tqdm,
 ) -> Trained:
-    """Reduce a problem until fresh points meet ``tol``.
+    """Grow a rich space and compress it, until fresh points of the box meet ``tol``.
 
     Collective: each rank works on its own rows of the terms and of the basis.
-    """
-    started, dofs = time.perf_counter(), problem.system.dofs
-    budget = max(tol - dofs.separation_error, tol / 4)
-    system = _shared_out(problem.shifted or problem.system, comm, problem.dof_layout.components)
-    sizes = Sizes(problem.system, tol / 10)
-    every = Cases(system, sizes)
-    stages, every = (
-        bands(system, sizes, problem.steady, problem.shortest)
-        if problem.shifted
-        else ([every], every)
-    )
-    memory = comm.size * min(comm.allgather(available_memory() / ranks_on_this_machine(comm)))
-    solves = FullOrderSolves(
-        stages[0], options, problem.near_null_space, problem.dof_layout.components, memory
-    )
-    spaces = _Spaces(problem.touching, solves, journal, bar)
 
-    # A derivative is less accurate than the unknown, so with fields the first try is tighter.
-    aim = budget if problem.field_error is None else max(budget / 10, min(budget, _TIGHTEST))
+    Args:
+        problem: What to reduce.
+        tol: The error allowed in the unknown and in each field, relative to its max norm.
+        comm: The ranks.
+        options: For the KSP of the direct full-order solves.
+        journal: Gives the rounds of earlier runs, and keeps those of this one.
+        bar: Counts the snapshots.
+    """
+    started = time.perf_counter()
+    # Separating the forms has used up some of tol already.
+    budget = max(tol - problem.system.dofs.separation_error, tol / 4)
+
+    stages = _stages(problem, tol, comm)
+    solves = FullOrderSolves(
+        stages.in_turn[0], options, problem.near_null_space, problem.dof_layout, _memory(comm)
+    )
+    builder = RichSpaceBuilder(problem.touching, solves, journal, bar)
+
+    # One pass is enough unless the fields miss their budget. The next goes on with the same space.
+    target = _first_target(problem, budget)
     while True:
-        space = spaces.grown(stages, aim)
+        rich_space = builder.grow(stages.in_turn, target)
         monolithic_seconds = solves.time_one_solve()
         solves.free_multigrid()
-        modes = compress(space, every, _COMPRESSED * aim)
-        modes = with_mass_apart(modes, dofs) if problem.shifted else modes
-        modes = replace(modes, with_spares=modes.with_spares.with_few_load_terms())
-        missed = broadcast(comm, problem.field_error(modes, tol)) if problem.field_error else 0.0
-        if missed <= budget / 2 or aim <= _TIGHTEST:
+        basis = _compressed(problem, rich_space, stages.whole, target)
+
+        field_error = _field_error(problem, basis, tol, comm)
+        if field_error <= budget / 2 or target <= _TIGHTEST_TARGET:
             break
-        aim = max(aim * budget / missed / 5, _TIGHTEST)
-    if missed > tol:
+        # The fields' error is about proportional to the unknown's. Aim at a fifth of the budget.
+        target = max(target * budget / field_error / 5, _TIGHTEST_TARGET)
+
+    if field_error > tol:
         raise ConvergenceError(
-            f"training did not converge: round-off leaves an error of {missed:.1e} in the fields, "
-            f"above tol={tol:g}; raise tol"
+            f"training did not converge: round-off leaves an error of {field_error:.1e} in the "
+            f"fields, above tol={tol:g}; raise tol"
         )
 
     report = Report(
         method="ports",
-        data_problems=int(len(problem.system.load) > 0),
+        data_problems=min(len(problem.system.load), 1),
         interface_problems=0,
-        parametric_dimensions=len(dofs.parameters),
-        modes=modes.system.size,
-        modes_before_compression=space.reduced.size,
+        parametric_dimensions=len(problem.system.dofs.parameters),
+        modes=basis.system.size,
+        modes_before_compression=rich_space.reduced.size,
         tol=tol,
         seconds=time.perf_counter() - started,
     )
-    return Trained(modes, *broadcast(comm, (report, monolithic_seconds)))
+    # Each rank has its own clock, and all must hold the same model.
+    report, monolithic_seconds = broadcast(comm, (report, monolithic_seconds))
+    return Trained(basis, report, monolithic_seconds)
 
 
-def _shared_out(system: SeparatedSystem, comm: Comm, components: int) -> SeparatedSystem:
-    """A system that every rank has whole is cut into runs of nodes."""
+def _stages(problem: TrainingProblem, tol: float, comm: Comm) -> Stages:
+    """The problems to train on: the steady ones, or bands of frequencies. Collective."""
+    system = _distributed(problem.shifted or problem.system, comm, problem.dof_layout)
+    steady_sizes = SolutionSizes(problem.system, tol / 10)
+    if problem.shifted is not None:
+        return frequency_bands(system, steady_sizes, problem.steady, problem.shortest)
+    training_set = TrainingSet(system, steady_sizes)
+    return Stages([training_set], training_set)
+
+
+def _distributed(system: SeparatedSystem, comm: Comm, dof_layout: DofLayout) -> SeparatedSystem:
+    """The system with its rows divided among the ranks: by runs of nodes, unless they are yet."""
     if comm.size == 1 or system.distribution is not None:
         return system
-    nodes = system.dofs.free // components
-    return system.distributed(
-        RowDistribution(comm, nodes * comm.size // (nodes.max(initial=0) + 1))
-    )
+    nodes = dof_layout.node_of(system.dofs.free)
+    node_count = nodes.max(initial=0) + 1
+    owners = nodes * comm.size // node_count
+    return system.distributed(RowDistribution(comm, owners))
 
 
-class _Spaces:
-    """Port and interior modes that are far more accurate than ``tol``, and more than needed."""
+def _memory(comm: Comm) -> float:
+    """The bytes that all ranks together may use, if each uses as many. Collective."""
+    own_share = available_memory() / ranks_on_this_machine(comm)
+    return comm.size * min(comm.allgather(own_share))
 
-    def __init__(
-        self, touching: Sparse, solves: FullOrderSolves, journal: Journal, bar: Any
-    ) -> None:
-        self._solves, self._journal, self._bar = solves, journal, bar
-        self._rows = rows = solves.system.rows
-        # The probes turn a residual into random samples of the error that it causes at the centre.
-        noise = np.random.default_rng(4 + rows.comm.rank).standard_normal((_PROBES, len(rows.own)))
-        self._probes = solves.solve_at_centre(noise, 1e-4, transpose=True)
-        regions = split(solves.system, touching)
-        self._by_region = self._growing = self._empty(regions)
-        # Corrections are many, so they are gathered in one region, and split afterwards.
-        if solves.from_centre and regions.ports:
-            self._growing = self._empty(as_one_region(solves.system))
-        self._keeps = broadcast(rows.comm, journal.active)
-        self._resume()
 
-    def grown(self, stages: list[Cases], tol: float) -> ReducedSpace:
-        """The space by regions, once it passes for the cases of each stage."""
-        solves, settings = self._solves, (tol, _RICH * tol, self._bar)
-        for cases in stages:
-            solves.turn_to(cases)
-            corrected = False
-            if solves.from_centre:
-                # At a frequency the corrections overstate the error, and that in time is less.
-                goal = (_RICH_HARMONIC if cases.harmonic else _RICH) * tol
-                corrected = Enrichment(
-                    self._growing, solves, tol, goal, self._bar, self._keep
-                ).by_corrections()
-            if not corrected or cases is stages[0]:
-                Enrichment(self._growing, solves, *settings, self._keep).by_snapshots(
-                    confirm=corrected
-                )
-        if self._growing is not self._by_region:
-            for cases in stages:
-                solves.turn_to(cases)
-                splitting = Enrichment(self._by_region, solves, *settings, lambda *_: None)
-                splitting.by_solutions_of(self._growing)
-        return self._by_region
+def _first_target(problem: TrainingProblem, budget: float) -> float:
+    """The error in the unknown at which the first pass aims."""
+    if problem.field_error is None or budget <= _TIGHTEST_TARGET:
+        return budget
+    # A field takes derivatives, which are less accurate than the unknown.
+    return max(budget / 10, _TIGHTEST_TARGET)
 
-    def _empty(self, partition: Partition) -> ReducedSpace:
-        solves = self._solves
-        inside = np.sort(join(region.dofs[: region.interior] for region in partition.regions))
-        return ReducedSpace(
-            solves.system,
-            partition,
-            solves.definite,
-            self._probes,
-            solves.theta,
-            solves.interior_solver(inside),
-        )
 
-    def _resume(self) -> None:
-        comm, rounds = self._rows.comm, iter(self._journal.rounds())
-        while True:
-            with collective_errors(comm):
-                earlier = next(rounds, None)
-            if (earlier := broadcast(comm, earlier, 0)) is None:
-                return
-            self._growing.enrich(earlier.fields[:, self._rows.own], earlier.negligible)
+def _compressed(
+    problem: TrainingProblem, rich_space: ReducedSpace, training_set: TrainingSet, target: float
+) -> ReducedBasis:
+    """The few modes that stand for a rich space, in the form that a model stores. Collective."""
+    basis = compress(rich_space, training_set, _COMPRESSION_SHARE * target)
+    if problem.shifted is not None:
+        basis = with_mass_apart(basis, problem.system.dofs)
+    return replace(basis, with_spares=basis.with_spares.with_few_load_terms())
 
-    def _keep(self, fields: Array, negligible: float) -> None:
-        if self._keeps:
-            latest = Round(self._rows.gathered(fields), negligible)
-            with collective_errors(self._rows.comm):
-                self._journal.keep(latest)
+
+def _field_error(problem: TrainingProblem, basis: ReducedBasis, tol: float, comm: Comm) -> float:
+    """The estimated error of a basis in the derived fields, or 0 if there are none. Collective."""
+    if problem.field_error is None:
+        return 0.0
+    return float(broadcast(comm, problem.field_error(basis, tol)))
