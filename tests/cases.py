@@ -295,7 +295,7 @@ def solved_by_dolfinx(problem, values):
     return monolithic(problem["a"], problem["L"], problem.get("bcs", []))
 
 
-def check(problem, tol=1e-6, slack=2):
+def check(problem, tol=1e-6):
     """The untrained and the trained model, and their outputs, against LinearProblem."""
     exact = decompose(**problem)
     model = exact.train(tol=tol)
@@ -303,7 +303,7 @@ def check(problem, tol=1e-6, slack=2):
         reference = solved_by_dolfinx(problem, values)
         solution = model.solve(values)
         assert error(exact.solve(values), reference) < 1e-8, values
-        assert error(solution, reference) < slack * tol, values
+        assert error(solution, reference) < tol, values
         for name, form in problem["outputs"].items():
             if isinstance(form, ufl.Form):
                 part = fem.assemble_scalar(fem.form(ufl.action(form, reference)))

@@ -102,11 +102,16 @@ def check_strip(cut, tol=1e-6, **mesh_options):
                 overall(comm, np.linalg.norm(nodal, axis=1)),
             )
             found = solution.outputs
-            assert found["peak"] == pytest.approx(peak, rel=3 * allowed)
+            largest_stress = overall(comm, np.abs(tensors))
+            largest_shift = overall(comm, np.abs(nodal))
             assert found["soft"] == pytest.approx(
-                overall(comm, tensors[W.dofmap.list[soft], 0]), abs=2 * allowed * peak
+                overall(comm, tensors[W.dofmap.list[soft], 0]), abs=allowed * largest_stress
             )
-            assert found["sag"] == pytest.approx(overall(comm, nodal[:, 1], min), abs=allowed * far)
+            assert found["sag"] == pytest.approx(
+                overall(comm, nodal[:, 1], min), abs=allowed * largest_shift
+            )
+            # These two are norms, in which the errors of several components add up.
+            assert found["peak"] == pytest.approx(peak, rel=3 * allowed)
             assert found["far"] == pytest.approx(far, rel=2 * allowed)
             # The wall carries the weight, and nothing else.
             forces = [found[f"support[{i}]"] for i in range(dim)]

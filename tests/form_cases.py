@@ -18,8 +18,12 @@ def plate(corner=(0.0, 0.0), size=1.0):
     return u, v, x, fem.Constant(msh, 1.0), bcs
 
 
-def require_dolfinx_values(problem, wanted=1e-8, tol=None, **cut):
+def require_dolfinx_values(problem, round_off=1e-8, tol=None, **cut):
+    """The untrained model must be right to ``round_off``; or, with ``tol``, the trained to that."""
     model = decompose(**problem, **cut)
-    model = model if tol is None else model.train(tol=tol)
+    allowed = round_off
+    if tol is not None:
+        model = model.train(tol=tol)
+        allowed = tol
     for values in some_values(model.parameters):
-        assert error(model.solve(values), solved_by_dolfinx(problem, values)) < wanted, values
+        assert error(model.solve(values), solved_by_dolfinx(problem, values)) < allowed, values

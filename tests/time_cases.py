@@ -6,10 +6,7 @@ import itertools
 from mpi4py import MPI
 
 import numpy as np
-import scipy.integrate
 import scipy.linalg
-import scipy.optimize
-import scipy.signal
 import ufl
 from cases import arguments, left, right, some_values, unit_mesh
 from common import boundary, dirichlet
@@ -106,11 +103,22 @@ class SemiDiscrete:
         return np.array(states)
 
 
+def relative_to_reached(times, errors, expected):
+    """The largest of the errors at some times, each against the largest value reached by then.
+
+    Just after a jump nothing is promised, so those times are left out.
+    """
+    reached = np.maximum.accumulate(np.abs(expected).max(axis=1))
+    reached[reached == 0] = 1.0  # nothing has happened yet, so the error counts as it is
+    regular = np.append(True, np.diff(times) > 0)
+    return (np.abs(errors) / reached)[regular].max()
+
+
 def worst(history, reference, expected):
-    """Just after a jump nothing is promised, so those states are left out."""
-    after_jump = np.append(False, np.diff(history.times) == 0)
-    found = np.array([state.at(reference.points).ravel() for state in history])
-    return np.abs(found - expected)[~after_jump].max() / np.abs(expected).max()
+    """The error of a run against the expected states, as ``tol`` counts it."""
+    states = np.array([state.at(reference.points).ravel() for state in history])
+    errors = np.abs(states - expected).max(axis=1)
+    return relative_to_reached(history.times, errors, expected)
 
 
 @functools.cache
@@ -125,10 +133,9 @@ def check_plate(model, allowed, wind=0.0):
         expected = reference.run(values, TIMES, initial)
         history = model.simulate(values, TIMES, initial=initial)
         assert worst(history, reference, expected) < allowed
-        regular = np.append(True, np.diff(TIMES) > 0)
-        size = np.abs(expected).max()
-        assert np.abs(history.outputs["top"] - expected.max(axis=1))[regular].max() < allowed * size
-        assert (
-            np.abs(history.outputs["stored"] - expected @ reference.M.sum(axis=0))[regular].max()
-            < 2 * allowed * size
-        )
+        top_errors = history.outputs["top"] - expected.max(axis=1)
+        assert relative_to_reached(TIMES, top_errors, expected) < allowed
+        # The stored heat over the whole capacity is a mean of the temperature.
+        capacities = reference.M.sum(axis=0)
+        mean_errors = (history.outputs["stored"] - expected @ capacities) / capacities.sum()
+        assert relative_to_reached(TIMES, mean_errors, expected) < allowed

@@ -25,7 +25,7 @@ def test_the_state_space_model(wind, cut):
     found = scipy.signal.lsim(system, np.column_stack([power, np.ones(41)]), times)[1]
     reference = SemiDiscrete(plate(wind=wind), values | {"power": 0})
     expected = reference.run(values | {"power": power}, times, 0.0) @ reference.M.sum(axis=0)
-    assert found[1:, 0] == pytest.approx(expected[1:], abs=2e-6 * expected.max())
+    assert found[1:, 0] == pytest.approx(expected[1:], abs=1e-6 * expected.max())
     simulated = model.simulate(values | {"power": power}, times).outputs["wall"]
     assert found[1:, 2] == pytest.approx(simulated[1:], rel=1e-4)
     with pytest.raises(ValueError, match='"wall" needs the derivative of an input'):

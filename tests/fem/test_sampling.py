@@ -106,7 +106,7 @@ def test_a_large_load_that_is_switched_off(by_callable):
     }
     model = decompose(**problem, parts=3).train(tol=1e-6)
     for values in ({"q": 0.0, "k": value} for value in (0.4, 3.0, 15.0, 33.0)):
-        assert error(model.solve(values), solved_by_dolfinx(problem, values)) < 2e-6
+        assert error(model.solve(values), solved_by_dolfinx(problem, values)) < 1e-6
 
 
 def test_a_rough_output_is_named():

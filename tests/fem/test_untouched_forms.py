@@ -43,7 +43,7 @@ def test_a_profile_far_from_the_origin(corner, size, power, parts):
         "parameters": {Parameter("s", corner[0] + 0.2 * size, corner[0] + 0.8 * size): s},
     }
     require_dolfinx_values(problem, parts=parts)
-    require_dolfinx_values(problem, 1e-2, tol=1e-2, parts=parts)
+    require_dolfinx_values(problem, tol=1e-2, parts=parts)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_a_penalty_does_not_hide_a_moving_source(penalty, parts):
         "L": 100 * ufl.exp(-30 * (x[0] - s) ** 2) * v * dx + penalty * 20 * v * wall,
         "parameters": {Parameter("s", 0.2, 0.8): s},
     }
-    require_dolfinx_values(problem, 2e-6, tol=1e-6, parts=parts)
+    require_dolfinx_values(problem, tol=1e-6, parts=parts)
 
 
 def random_coefficient(rng, p, q, x, depth):

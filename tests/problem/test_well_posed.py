@@ -40,7 +40,7 @@ def test_a_negative_diagonal_at_an_inflow(cut):
     a = (D * inner(grad(u), grad(v)) + u.dx(0) * v + 5 * u * v) * dx
     problem = {"a": a, "L": x[1] * v * dx, "parameters": {Parameter("D", 0.005, 1, scale="log"): D}}
     require_dolfinx_values(problem, **cut)
-    require_dolfinx_values(problem, 2e-6, tol=1e-6, **cut)
+    require_dolfinx_values(problem, tol=1e-6, **cut)
 
 
 @CUTS
@@ -103,7 +103,7 @@ def test_a_resonance_of_a_part_is_blamed_on_the_part():
     problem = helmholtz(5.2, 6.8)
     with pytest.raises(ValueError, match=r"this part has a resonance.*leave parts out"):
         decompose(**problem, parts=2).train()
-    require_dolfinx_values(problem, 1e-6, tol=1e-6)
+    require_dolfinx_values(problem, tol=1e-6)
 
 
 def test_a_saddle_point_is_solved_or_named():
@@ -119,7 +119,7 @@ def test_a_saddle_point_is_solved_or_named():
     }
     for parts in (None, 4):
         try:
-            require_dolfinx_values(problem, 2e-6, tol=1e-6, parts=parts)
+            require_dolfinx_values(problem, tol=1e-6, parts=parts)
         except ValueError as refusal:
             assert "saddle point" in str(refusal)
 

@@ -64,11 +64,11 @@ def test_placed_parts(components):
     assert worst(history, reference, expected) < 1e-6
     nodal = expected.reshape(len(TIMES), len(reference.points), -1)
     assert history.outputs["top"] == pytest.approx(
-        np.linalg.norm(nodal, axis=2).max(axis=1), rel=2e-6
+        np.linalg.norm(nodal, axis=2).max(axis=1), rel=1e-6
     )
     middle = np.abs(reference.points - [1.3, 0.1]).sum(axis=1).argmin()
     assert history.outputs["b.middle" + "[0]" * len(components)] == pytest.approx(
-        nodal[:, middle, 0], abs=1e-5
+        nodal[:, middle, 0], abs=1e-6 * np.abs(expected).max()
     )
     flux = history[-1].to_pyvista()["flux"]
     assert history.outputs["flow"][-1] == pytest.approx(np.linalg.norm(flux, axis=1).max())
