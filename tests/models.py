@@ -4,6 +4,7 @@ import functools
 
 from mpi4py import MPI
 
+import demo_elastic_lattice
 import demo_graetz
 import demo_poisson
 import demo_thermal
@@ -25,9 +26,18 @@ def untrained(name):
     return ddpgd.Model(MODULES[name].subdomains())
 
 
+def benchmark(name, tol=1e-6):
+    return _trained_benchmark(name, tol)
+
+
 @functools.cache
-def benchmark(name):
-    return untrained(name).train(tol=1e-6)
+def _trained_benchmark(name, tol):
+    return untrained(name).train(tol=tol)
+
+
+@functools.cache
+def elastic_lattice(tol):
+    return demo_elastic_lattice.lattice(2).train(tol=tol)
 
 
 def rod_arguments(size=1.0, cells=(10, 3), comm=MPI.COMM_SELF, low=1.0, high=10.0, points=None):

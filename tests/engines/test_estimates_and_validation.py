@@ -8,36 +8,39 @@ import numpy as np
 import pytest
 from cases import some_values
 from common import error
-from models import MODULES, benchmark, untrained
+from models import MODULES, benchmark, elastic_lattice, untrained
 from time_cases import (
+    SemiDiscrete,
     plate,
+    worst,
 )
 
 import dolfinx_ddpgd as ddpgd
 
 
 def demo(name):
-    """The untrained model, and a function that gives the monolithic solution."""
+    """A function that gives the model for a ``tol``, and one that gives the monolithic solution."""
     if name in MODULES:
-        return untrained(name), MODULES[name].reference
+        return lambda tol: benchmark(name, tol), MODULES[name].reference
     if name == "elastic_lattice":
-        return demo_elastic_lattice.lattice(2), lambda v: demo_elastic_lattice.reference(2, v)[0]
+        return elastic_lattice, lambda values: demo_elastic_lattice.reference(2, values)[0]
     problem = getattr(cases, name)()
-    return ddpgd.decompose(**problem), lambda values: cases.solved_by_dolfinx(problem, values)
+    exact = ddpgd.decompose(**problem)
+    return lambda tol: exact.train(tol=tol), lambda values: cases.solved_by_dolfinx(problem, values)
 
 
 @pytest.mark.parametrize(
     "name", [*MODULES, "elastic_lattice", "thermal_block", "heat_sink", "le1", "moving_source"]
 )
 def test_the_estimate_is_within_a_factor_of_ten(name):
-    exact, reference = demo(name)
-    models = {tol: exact.train(tol=tol) for tol in (1e-2, 1e-4, 1e-6)}
-    for values in list(some_values(exact.parameters, 3))[1:]:
+    trained, reference = demo(name)
+    models = {tol: trained(tol) for tol in (1e-2, 1e-4, 1e-6)}
+    for values in list(some_values(models[1e-2].parameters, 3))[1:]:
         monolithic = reference(values)
         for tol, model in models.items():
             solution = model.solve(values)
             true, estimate = error(solution, monolithic), solution.error_estimate(field="u")
-            assert true < 2 * tol
+            assert true < tol
             assert max(true, estimate) < 1e-10 or 0.1 < estimate / true < 10, (tol, values)
 
 
@@ -62,9 +65,30 @@ def test_validate_measures_the_true_error():
     assert found.max_error == max(found.errors)
 
 
-def test_validate_stays_within_the_trained_time_scales():
-    exact = ddpgd.decompose(**plate(n=12))
+@pytest.mark.parametrize("cut", [{}, {"parts": 2}], ids=["one mesh", "overlapping"])
+def test_validate_in_time_measures_the_true_error(cut):
+    """Against the exponential of DOLFINx's matrices, which shares no code with either model."""
+    problem = plate(n=12)
+    exact = ddpgd.decompose(**problem, **cut)
     model = exact.train(tol=1e-3, time_scales=(0.1, 3))
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert model.validate(exact, samples=2).max_error < 1e-3
+        warnings.simplefilter("error")  # it must stay within the trained time scales
+        validation = model.validate(exact, samples=2)
+
+    # validate looks at times that at least double, and starts every second run from a uniform
+    # state that is as warm as the run from 0 gets.
+    times = np.append(0, np.geomspace(0.1, 3, 5))
+    errors_in_time = []
+    steady_errors = []
+    for i, sample in enumerate(validation.samples):
+        solution = model.solve(sample)
+        steady_errors.append(error(solution, cases.solved_by_dolfinx(problem, solution.values)))
+        reference = SemiDiscrete(problem, solution.values)
+        initial = reference.run(solution.values, times, 0.0)[-1].max() if i % 2 else 0.0
+        history = model.simulate(solution.values, times, initial=initial)
+        expected = reference.run(solution.values, times, initial)
+        errors_in_time.append(worst(history, reference, expected))
+
+    assert np.greater(errors_in_time, steady_errors).any()  # or this would test nothing in time
+    np.testing.assert_allclose(validation.errors, np.maximum(errors_in_time, steady_errors), 0.01)
+    assert validation.max_error < 1e-3

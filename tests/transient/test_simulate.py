@@ -1,10 +1,12 @@
 """Problems in time, against exact solutions and against DOLFINx's matrices, stepped or solved."""
 
+import functools
 import pickle
 import warnings
 
 from mpi4py import MPI
 
+import demo_thermal_block
 import numpy as np
 import pytest
 import scipy.integrate
@@ -13,13 +15,11 @@ import scipy.optimize
 import scipy.signal
 import ufl
 from cases import arguments, right, unit_mesh
-from common import boundary, monolithic
+from common import boundary
 from dolfinx import fem
 from processes import on_ranks
 from time_cases import (
-    POWER,
     SCALES,
-    TIMES,
     SemiDiscrete,
     check_plate,
     plate,
@@ -30,7 +30,6 @@ from ufl import dx, grad, inner
 
 import dolfinx_ddpgd as ddpgd
 from dolfinx_ddpgd import Parameter
-from dolfinx_ddpgd.transient import projected, subspace
 
 
 @pytest.mark.parametrize("wind", [0.0, 6.0])
@@ -146,19 +145,46 @@ def test_the_first_reaction_is_that_just_after_the_start():
     np.testing.assert_allclose(started, jumped[1:], rtol=1e-9)
 
 
-@pytest.mark.parametrize("initial", [0.0, 0.7, "steady"])
-def test_a_run_in_the_subspace_that_it_excites(initial, monkeypatch):
-    """The plate's model is too small to gain by that, so here it is made to."""
-    monkeypatch.setattr(projected, "_FOR_EACH_INPUT", 1)
-    monkeypatch.setattr(subspace, "_LARGEST_SHARE", 1.5)
-    values = {"k": 0.2, "capacity": 2.5, "power": POWER, "wall": 0.5}
-    reference = SemiDiscrete(plate(), values | {"power": POWER[0]})
-    start = initial
+@functools.cache
+def block_in_time():
+    """Four materials in five regions, whose model in time has hundreds of unknowns."""
+    problem = demo_thermal_block.problem(24, 2) | {"parts": 5, "overlap": 0}
+    v, u = problem["a"].arguments()
+    power = fem.Constant(v.ufl_function_space().mesh, 1.0)
+    problem["L"] = power * v * dx
+    problem["mass"] = u * v * dx
+    problem["parameters"][Parameter("power", 0, 10)] = power
+    return problem, ddpgd.decompose(**problem).train(tol=1e-4, time_scales=(0.01, 1))
+
+
+@pytest.mark.parametrize(("initial", "load"), [(0.0, 1), (0.7, 0), (0.7, 1), ("steady", 1)])
+def test_a_run_of_a_large_reduced_system(initial, load):
+    """Against the eigenvectors of DOLFINx's matrices. The load drops in the middle of the run."""
+    problem, model = block_in_time()
+    conductivities = 10 ** np.random.default_rng(0).uniform(-1, 1, 4)
+    values = {f"k{i}": k for i, k in enumerate(conductivities)}
+    times = np.array([0, 0.01, 0.05, 0.3, 0.3, 0.31, 0.4, 1])
+    power = load * np.array([8, 8, 8, 8, 1, 1, 1, 1.0])
+
+    reference = SemiDiscrete(problem, values | {"power": 1.0})
+    free = reference.free
+    unit_load = reference.data(values | {"power": 1.0})[0]
+    stiffness = reference.A[np.ix_(free, free)]
+    rates, modes = scipy.linalg.eigh(stiffness, reference.M[np.ix_(free, free)])
+    unit_steady = modes.T @ unit_load / rates
+    expected = np.zeros((len(times), len(free)))
     if initial == "steady":
-        start = monolithic(*(reference.problem[key] for key in ("a", "L", "bcs"))).x.array
-    history = trained_plate().simulate(values, TIMES, initial=initial)
-    assert history._run.start.dynamics.subspace is not None
-    assert worst(history, reference, reference.run(values, TIMES, start)) < 1e-6
+        expected[0, free] = modes @ (power[0] * unit_steady)
+    else:
+        expected[0] = initial
+    amplitudes = modes.T @ (reference.M[free] @ expected[0])
+    for i, step in enumerate(np.diff(times), start=1):
+        steady = power[i] * unit_steady
+        amplitudes = steady + np.exp(-rates * step) * (amplitudes - steady)
+        expected[i, free] = modes @ amplitudes
+
+    history = model.simulate(values | {"power": power}, times, initial=initial)
+    assert worst(history, reference, expected) < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -192,7 +218,7 @@ def test_a_controller_steps_the_model(trained):
         reference, times = SemiDiscrete(plate(), values), [0.1 * step, 0.1 * step + 0.1]
         history = model.simulate(values, times, initial=state)
         states = reference.run(values, times, expected)
-        assert worst(history, reference, states) < (2e-6 if trained else 1e-7)
+        assert worst(history, reference, states) < (1e-6 if trained else 1e-7)
         state, expected = history[-1], states[-1]
     resting = model.solve(values)
     kept = model.simulate(values, [0, 1], initial=resting).outputs["top"]
