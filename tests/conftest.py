@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 from pathlib import Path
 
 # Two test processes share two cores.
@@ -8,7 +9,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
 import numpy as np
+import processes
 import pytest
+
+
+def pytest_configure():
+    # A shell starts a job in the background with SIGINT ignored, and children inherit that, so the
+    # tests of Ctrl-C would wait for ever. A handler is not inherited: children get the default.
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, lambda number, frame: None)
+
+
+def pytest_runtest_setup(item):
+    processes.may_start_ranks = item.get_closest_marker("ranks") is not None
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,9 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 TIMEOUT = int(os.environ.get("DDPGD_TEST_TIMEOUT", 600))  # seconds
 
+# Whether the running test has the mark ``ranks``. conftest.py sets it.
+may_start_ranks = False
+
 
 def environment(**changes):
     """This process's, without what ties it to an MPI job of its own."""
@@ -35,6 +38,9 @@ def environment(**changes):
 
 
 def start(*arguments, ranks=None, env=None, python=sys.executable, **streams):
+    """Start Python, under mpirun if a count of ``ranks`` is given."""
+    if ranks and not may_start_ranks:
+        pytest.fail("a test that starts mpirun needs @pytest.mark.ranks")
     launcher = ["mpirun", "-n", str(ranks)] if ranks else []
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
     return subprocess.Popen(
@@ -88,14 +94,30 @@ def call(function, *arguments, ranks, **options):
     return output_of(start_call(function, *arguments, ranks=ranks, runner=runner, **options))
 
 
-def on_ranks(*counts):
-    """Makes a test of a function without arguments, run under mpirun with each of these counts."""
+def slow_case(*values):
+    """A set of parameters for which a test is left to ``make test-slow``."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def on_ranks(*counts, slow=()):
+    """Make a test of a function without arguments, which runs on each of these numbers of ranks.
+
+    The numbers in ``slow`` are left to ``make test-slow``. One rank is the test's own process.
+    """
+    runs = []
+    for count in (*counts, *slow):
+        marks = [pytest.mark.ranks] if count > 1 else []
+        if count in slow:
+            marks.append(pytest.mark.slow)
+        runs.append(pytest.param(count, marks=marks))
 
     def decorate(function):
-        @pytest.mark.ranks
-        @pytest.mark.parametrize("ranks", counts)
+        @pytest.mark.parametrize("ranks", runs)
         def test(ranks):
-            call(function, ranks=ranks)
+            if ranks == 1:
+                function()
+            else:
+                call(function, ranks=ranks)
 
         functools.update_wrapper(test, function, updated=())
         test.__signature__ = inspect.signature(test, follow_wrapped=False)

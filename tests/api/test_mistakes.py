@@ -228,11 +228,18 @@ def test_mistake(kind, message, mistake):
         mistake()
 
 
+@on_ranks(slow=[2])
+def test_a_part_that_is_too_large_on_every_rank():
+    (row,) = [row for row in ALL if too_large in row]
+    test_mistake(*row)
+
+
 @on_ranks(2)
 def test_every_mistake_on_every_rank():
     for row in ALL:
-        test_mistake(*row)
-        MPI.COMM_WORLD.barrier()
+        if too_large not in row:
+            test_mistake(*row)
+            MPI.COMM_WORLD.barrier()
     with pytest.raises(ValueError, match=r'"rod": its mesh is spread.*MPI.COMM_SELF'):
         rod(comm=MPI.COMM_WORLD)
 

@@ -83,6 +83,7 @@ def require_one_thread():
     assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
 
 
+@pytest.mark.ranks
 def test_no_oversubscription():
     call(require_one_thread, ranks=2, env={"OMP_NUM_THREADS": None, "OPENBLAS_NUM_THREADS": None})
 

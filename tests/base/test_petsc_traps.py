@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from models import bar, chain, rod
 from petsc4py import PETSc
-from processes import finish, on_ranks, python, start
+from processes import call, finish, on_ranks, python, start
 
 COMPLEX_BUILDS = sorted(Path("/usr/lib/petscdir").glob("petsc*/*-complex"))
 
@@ -20,7 +20,7 @@ def resident_bytes():
 
 
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs /proc")
-@on_ranks(2)
+@on_ranks(slow=[2])
 def test_nothing_leaks():
     """More coupled solves than MPI has communicators, and a sweep of 10,000."""
     part = rod().train()
@@ -84,8 +84,7 @@ def test_models_that_are_dropped_give_their_communicators_back():
     assert counts[-1] >= counts[0]
 
 
-@on_ranks(1)
-def test_more_factorisations_than_mumps_has_communicators():
+def hold_many_factorisations():
     from dolfinx_ddpgd.problem.factorisation import Factorisation
 
     system = bar(None, 4).parts[0].system
@@ -93,3 +92,7 @@ def test_more_factorisations_than_mumps_has_communicators():
     for factorisation in held:
         factorisation.update(np.ones(1))
         np.testing.assert_allclose(factorisation.matrix @ factorisation.solve(rhs), rhs)
+
+
+def test_more_factorisations_than_mumps_has_communicators():
+    call(hold_many_factorisations, ranks=None)

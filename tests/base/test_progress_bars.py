@@ -22,7 +22,7 @@ def sweep_for_a_while():
             break
 
 
-@pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.ranks)])
 def test_progress_shows_on_a_terminal(ranks):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
@@ -32,6 +32,7 @@ def test_progress_shows_on_a_terminal(ranks):
     os.close(ours), os.close(theirs)
 
 
+@pytest.mark.ranks
 def test_progress_is_on_one_rank_and_only_if_wanted():
     code = "import models; part = models.rod(); part.train(); part.train(progress=True)"
     done = finish(start("-c", code, ranks=2))

@@ -110,6 +110,7 @@ def test_held_values_and_drawn_samples(saved_chain):
         assert (swept(design) != swept(design + " --seed 1")).any()
 
 
+@pytest.mark.ranks
 def test_under_mpirun(saved_chain):
     Path("samples.csv").write_text(PLAIN)
     out = python("-m", "dolfinx_ddpgd", "sweep", "model.h5", "samples.csv", ranks=2)

@@ -10,6 +10,7 @@ from time_cases import (
     SCALES,
     SemiDiscrete,
     plate,
+    trained_plate,
 )
 
 import dolfinx_ddpgd as ddpgd
@@ -17,8 +18,10 @@ import dolfinx_ddpgd as ddpgd
 
 @pytest.mark.parametrize(("wind", "cut"), [(0.0, {}), (6.0, {}), (0.0, {"parts": 2})])
 def test_the_state_space_model(wind, cut):
-    problem = plate(wind=wind)
-    model = ddpgd.decompose(**problem, **cut).train(tol=1e-6, time_scales=SCALES)
+    if wind or cut:
+        model = ddpgd.decompose(**plate(wind=wind), **cut).train(tol=1e-6, time_scales=SCALES)
+    else:
+        model = trained_plate()
     values, times = {"k": 0.5, "capacity": 2.0, "wall": 0.4}, np.linspace(0, 2, 41)
     system, power = model.state_space(values), 5 + 5 * np.sin(4 * times)
     assert system.D.shape == (3, 2) and np.linalg.eigvals(system.A).real.max() < 0

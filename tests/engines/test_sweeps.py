@@ -48,7 +48,7 @@ def test_sweep_gradient_names_a_wrong_output():
     assert model.sweep_gradient(np.zeros((0, 3)), "r0.middle")["k0"].shape == (0,)
 
 
-@on_ranks(1, 2, 3)
+@on_ranks(1, 3, slow=[2])
 def test_sweeps_and_gradients_on_any_number_of_ranks():
     exact = chain(rod(), 5)
     model, samples = exact.train(), np.random.default_rng(0).uniform(1, 10, (7, 5))

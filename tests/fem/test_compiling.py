@@ -17,6 +17,8 @@ from ufl import dx, grad, inner
 import dolfinx_ddpgd as ddpgd
 
 
+@pytest.mark.slow
+@pytest.mark.ranks
 def test_a_cold_cache_with_a_slow_compiler(tmp_path):
     """DOLFINx lets a rank wait ten seconds for another's form; this compiler takes longer."""
     slow = tmp_path / "slow-cc"

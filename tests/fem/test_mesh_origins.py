@@ -90,5 +90,6 @@ def test_origin(origin):
     require_exact(ddpgd.Model([part.place(fixed={"right": 0.5})]), msh)
 
 
+@pytest.mark.ranks
 def test_origins_in_parallel():
     call(check_cuts, [origin.__name__ for origin in ORIGINS[:-1]], ranks=2)

@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 from common import error
 from models import benchmark
-from processes import ROOT, finish, python, start
+from processes import ROOT, finish, python, slow_case, start
 
 import dolfinx_ddpgd as ddpgd
 from dolfinx_ddpgd.io.format import RECORDS, VERSION
@@ -52,7 +52,8 @@ def test_the_format_names_every_attribute():
         assert list(attributes.values()) == names
 
 
-@pytest.mark.parametrize(("saving", "loading"), [(2, 1), (1, 3)])
+@pytest.mark.ranks
+@pytest.mark.parametrize(("saving", "loading"), [(2, 1), slow_case(1, 3)])
 def test_other_numbers_of_ranks(saving, loading):
     python(ROOT / "tests" / "exchange.py", "save", "files", ranks=saving)
     out = python(ROOT / "tests" / "exchange.py", "load", "files", ranks=loading)

@@ -41,6 +41,7 @@ def test_poisson_with_the_papers_settings(method, slack):
         assert poisson.l2_error(solution.function(V), mu) == pytest.approx(published, abs=slack)
 
 
+@pytest.mark.slow
 def test_thermal_with_the_papers_settings():
     model = thermal.papers_lattice(thermal.papers_blocks(9951)).train(method=ddpgd.Nodal())
     solution = model.solve(thermal.PAPER, petsc_options=PLAIN)
@@ -51,7 +52,7 @@ def test_thermal_with_the_papers_settings():
     assert modes == pytest.approx(published, rel=0.3)
 
 
-@on_ranks(3)
+@on_ranks(slow=[3])
 def test_the_papers_methods_on_any_number_of_ranks():
 
     points = np.random.default_rng(0).random((20, 2)) * [2, 1]

@@ -9,14 +9,18 @@ import paper
 import pytest
 from cases import require_gmsh
 from printed import DEMOS, TODAY, check
-from processes import ROOT, python
+from processes import ROOT, python, slow_case
+
+LARGE = {"elastic_lattice", "package", "power_trace", "cut_away"}
 
 
 def test_every_demo_is_listed():
     assert {p.stem[5:] for p in (ROOT / "demos").glob("demo_*.py")} == {*DEMOS, *TODAY, "first"}
 
 
-@pytest.mark.parametrize("name", DEMOS | TODAY)
+@pytest.mark.parametrize(
+    "name", [slow_case(name) if name in LARGE else name for name in DEMOS | TODAY]
+)
 def test_demo(name, capsys, monkeypatch):
     if name == "le1":
         require_gmsh()
@@ -30,11 +34,14 @@ def test_demo(name, capsys, monkeypatch):
     check(name, capsys.readouterr().out)
 
 
+@pytest.mark.slow
+@pytest.mark.ranks
 @pytest.mark.parametrize("name", ["thermal", "heat_sink", "package"])
 def test_demo_under_mpirun(name):
     check(name, python(ROOT / "demos" / f"demo_{name}.py", ranks=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("title", paper.PUBLISHED)
 def test_the_papers_comparison_on_coarse_grids(title):
     Path("results").mkdir()

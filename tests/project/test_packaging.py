@@ -17,6 +17,7 @@ PIP = ("-m", "pip", "--disable-pip-version-check")
 OFFLINE = ("--no-index", "--no-deps", "--no-build-isolation")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_the_first_example_runs_when_installed(route, tmp_path):
     source = tmp_path / "source"

@@ -31,6 +31,7 @@ def is_current(path):
 
 
 # test_demos runs those that are current.
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [p for p in DEMOS if not is_current(p)], ids=label)
 def test_demo(path):
     name = path.stem.removeprefix("demo_")
@@ -45,6 +46,7 @@ def test_demo(path):
         printed.check(name, out, released=is_first_release)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PAGES, ids=label)
 def test_manual(path):
     """The examples hold their own assertions."""

@@ -12,7 +12,7 @@ from processes import ROOT, finish, python, start
 
 import dolfinx_ddpgd as ddpgd
 
-pytestmark = pytest.mark.downloads
+pytestmark = [pytest.mark.downloads, pytest.mark.slow]
 DATA = ROOT / "tests" / "data"
 
 

@@ -19,7 +19,7 @@ from cases import (
 )
 from common import cell_tags, dirichlet, error, monolithic
 from dolfinx import fem
-from processes import call
+from processes import call, slow_case
 from ufl import dx, grad, inner
 
 import dolfinx_ddpgd as ddpgd
@@ -28,20 +28,23 @@ import dolfinx_ddpgd as ddpgd
 @pytest.mark.parametrize("cut", [chosen, with_ports])
 @pytest.mark.parametrize("case", CASES)
 def test_case(case, cut):
-    check(cut(case()), slack=1)
+    check(cut(case()))
 
 
 @pytest.mark.parametrize(("cell", "degree", "n"), ELEMENTS[1::2])
 def test_element(cell, degree, n):
-    check(with_ports(graded(cell, degree, n)), slack=1)
+    check(with_ports(graded(cell, degree, n)))
 
 
 def check_cases(names):
     for name in names:
-        check(with_ports(getattr(cases, name)()), slack=1)
+        check(with_ports(getattr(cases, name)()))
 
 
-@pytest.mark.parametrize(("some", "ranks"), [(CASES[:6], 2), (CASES[6:-1], 3)])
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("some", "ranks"), [(CASES[:6], 2), (CASES[6:9], 3), slow_case(CASES[9:-1], 3)]
+)
 def test_cases_in_parallel(some, ranks):
     call(check_cases, [case.__name__ for case in some], ranks=ranks)
 
@@ -53,7 +56,7 @@ def test_scattered_regions(seed):
     msh = problem["a"].arguments()[0].ufl_function_space().mesh
     stripes = rng.integers(2, 30)
     rule = [lambda x: rng.integers(0, 4, x.shape[1]), lambda x: np.floor(stripes * x[0])][seed > 1]
-    check(problem | {"parts": cell_tags(msh, rule), "overlap": 0}, slack=1)
+    check(problem | {"parts": cell_tags(msh, rule), "overlap": 0})
 
 
 def test_the_library_chooses_the_regions():

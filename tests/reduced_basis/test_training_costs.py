@@ -16,7 +16,7 @@ from cases import (
 )
 from common import cell_tags, dirichlet, error
 from dolfinx import fem
-from processes import finish, start
+from processes import finish, slow_case, start
 from ufl import dx, grad, inner
 
 import dolfinx_ddpgd as ddpgd
@@ -67,11 +67,14 @@ def block_in_3d(n, materials):
     }
 
 
-@pytest.mark.parametrize(("materials", "cut"), [(3, {}), (3, {"parts": 4, "overlap": 0}), (8, {})])
+@pytest.mark.parametrize(
+    ("materials", "cut"), [(3, {}), slow_case(3, {"parts": 4, "overlap": 0}), (8, {})]
+)
 def test_3d_takes_few_factorisations(materials, cut):
     """A few parameters share the factorisation at the centre; many take multigrid."""
     problem = block_in_3d(26, materials) | cut
-    assert snapshots_taken(ddpgd.decompose(**problem), tol=1e-4, checkpoint="kept") <= 5
-    model = ddpgd.decompose(**problem).train(tol=1e-4, checkpoint="kept")
+    exact = ddpgd.decompose(**problem)
+    assert snapshots_taken(exact, tol=1e-4, checkpoint="kept") <= 5
+    model = exact.train(tol=1e-4, checkpoint="kept")
     values = {p.name: (p.low, p.high)[i % 2] for i, p in enumerate(model.parameters)}
     assert error(model.solve(values), solved_by_dolfinx(problem, values)) < 1e-4

@@ -9,7 +9,7 @@ import scipy.sparse
 from cases import some_values
 from common import error
 from models import benchmark, chain, rod, untrained
-from processes import on_ranks
+from processes import call
 
 import dolfinx_ddpgd as ddpgd
 
@@ -60,10 +60,10 @@ def test_iterations_do_not_grow_with_the_lattice(n, most):
         assert error(solution, thermal.reference(values)) < 1e-6
 
 
-@on_ranks(1, 3)
-def test_the_coarse_solver_of_large_structures():
-    """Any fault in it would cost iterations. Here the transpose must be right too."""
-    model = thermal.papers_lattice({part.name: part for part in benchmark("thermal").parts}, 33)
+def check_a_large_lattice():
+    """A fault in the coarse solver would cost iterations. Its transpose must be right too."""
+    blocks = {part.name: part for part in ddpgd.load("blocks.h5").parts}
+    model = thermal.papers_lattice(blocks, 33)
     values = np.random.default_rng(0).uniform(0.1, 9, 33**2)
     solution, (inlet,) = model.solve(values), model.output_names
     assert solution.iterations <= 10
@@ -73,6 +73,15 @@ def test_the_coarse_solver_of_large_structures():
         model.solve(values * s, petsc_options=limited).outputs[inlet] for s in (1.001, 0.999)
     )
     assert slope == pytest.approx((up - down) / 0.002, rel=1e-5)
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.ranks)])
+def test_the_coarse_solver_of_large_structures(ranks):
+    benchmark("thermal").save("blocks.h5")
+    if ranks == 1:
+        check_a_large_lattice()
+    else:
+        call(check_a_large_lattice, ranks=ranks)
 
 
 def test_tol_holds_along_a_long_chain():

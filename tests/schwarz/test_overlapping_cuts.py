@@ -8,7 +8,7 @@ import ufl
 from cases import CASES, ELEMENTS, arguments, check, graded, left, solved_by_dolfinx, unit_mesh
 from common import cell_tags, dirichlet, error, mesh_from, monolithic, tensor_mesh
 from dolfinx import fem
-from processes import call, on_ranks
+from processes import call, on_ranks, slow_case
 from scipy.spatial import Delaunay
 from ufl import dx, grad, inner
 
@@ -37,18 +37,56 @@ def check_cases(names):
         check(getattr(cases, name)())
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("some", [CASES[:5], CASES[5:10], CASES[10:-1], CASES[-1:]])
+# Between them, these have every way in which a parameter acts, and every kind of integral.
+VARIED = [
+    cases.moving_source,
+    cases.boundary_values,
+    cases.material_function,
+    cases.moving_mesh,
+    cases.steel_in_millimetres,
+    cases.interior_facets,
+]
+OTHERS = [case for case in CASES if case not in (*VARIED, cases.le1)]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("some", "ranks"),
+    [
+        (VARIED, 3),
+        slow_case(VARIED, 2),
+        slow_case(OTHERS, 2),
+        slow_case(OTHERS, 3),
+        slow_case([cases.le1], 2),
+        slow_case([cases.le1], 3),
+    ],
+)
 def test_cases_in_parallel(some, ranks):
     if cases.le1 in some:
         cases.require_gmsh()
     call(check_cases, [case.__name__ for case in some], ranks=ranks)
 
 
-@on_ranks(2, 3)
-def test_elements_in_parallel():
-    for element in ELEMENTS:
+def check_elements(elements):
+    for element in elements:
         check(graded(*element))
+
+
+# Nodes on edges and inside cells, whose order differs between the ranks that share them.
+HIGH_ORDER = [("triangle", 3, 4), ("quadrilateral", 2, 6), ("tetrahedron", 2, 3)]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("elements", "ranks"),
+    [
+        (HIGH_ORDER, 2),
+        slow_case([element for element in ELEMENTS if element not in HIGH_ORDER], 2),
+        slow_case(ELEMENTS, 3),
+    ],
+)
+def test_elements_in_parallel(elements, ranks):
+    call(check_elements, elements, ranks=ranks)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -101,7 +101,7 @@ def test_corners_and_between(name):
         assert error(model.solve(values), MODULES[name].reference(values)) < 1e-6, values
 
 
-@on_ranks(2, 3)
+@on_ranks(slow=[2, 3])
 def test_any_number_of_ranks():
     for name, values, largest, rows in INDEPENDENT:
         rows = np.array(rows)

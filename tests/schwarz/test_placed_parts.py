@@ -7,7 +7,7 @@ import ufl
 from cases import arguments, left, right, stress
 from common import dirichlet, error, monolithic
 from dolfinx import fem
-from models import chain, ends, rectangle, rod, rod_arguments
+from models import chain, elastic_lattice, ends, rectangle, rod, rod_arguments
 from processes import on_ranks
 from ufl import dx, grad, inner
 
@@ -79,7 +79,7 @@ def test_vector_fields_turn_with_their_placement(angle):
 
 
 def check_elastic_lattice():
-    model = lattice.lattice(2).train(tol=1e-6)
+    model = elastic_lattice(1e-6)
     values = lattice.random_values(model)
     solution, reference = model.solve(values), lattice.reference(2, values)[0]
     assert solution.iterations <= 12
@@ -91,7 +91,7 @@ def test_elastic_lattice():
     check_elastic_lattice()
 
 
-test_elastic_lattice_in_parallel = on_ranks(2)(check_elastic_lattice)
+test_elastic_lattice_in_parallel = on_ranks(slow=[2])(check_elastic_lattice)
 
 
 @pytest.mark.parametrize("size", [1e-6, 1e3])

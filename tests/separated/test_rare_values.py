@@ -8,6 +8,7 @@ import ufl
 from cases import arguments, left, solved_by_dolfinx, unit_mesh
 from common import dirichlet, error
 from dolfinx import fem, mesh
+from processes import slow_case
 from ufl import And, conditional, ds, dx, grad, inner
 
 from dolfinx_ddpgd import Parameter, decompose
@@ -133,7 +134,7 @@ def test_a_stress_trains_where_all_loads_can_vanish():
 
 
 @pytest.mark.parametrize(
-    ("across", "cut"), [(60, {}), (20, {"parts": 2})], ids=["ports", "overlap"]
+    ("across", "cut"), [(60, {}), slow_case(20, {"parts": 2})], ids=["one mesh", "overlap"]
 )
 def test_a_flux_meets_tol_between_the_corners(across, cut):
     """A wall with a thermal bridge: the flux is worst where the temperature is not."""
