@@ -2,20 +2,39 @@
 
 import itertools
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from ...base.arguments import listed
+from .names import (
+    COMMENT_MARK,
+    ColumnLabel,
+    bare_name,
+    header_cells,
+    name_key,
+    order_in_comment,
+    read_label,
+)
 from .numbers import cleaned, is_number
-from .sheets import Row, Sheet
+from .sheets import BLANKS, Row, Sheet
 
-_MOST_TITLES = 200  # rows above the header
-COMMENT = re.compile(r"(?:[#%!]+|//)\s*")
-_WITH_UNIT = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\)|\{(.*)\}|(?:, | / | in )(.+))")
-_NO_UNIT = re.compile(r"(?i)[+-]?(nan|inf|infinity|n/?a|null|none)|#.*|[+-]?[\d.,]*\d(?!/\D).*")
-_BRACKETS = {"[": "]", "(": ")", "{": "}"}
+# The header is looked for in this many rows. Loggers write long preambles above it.
+_MOST_TOP_ROWS = 200
+
+# After this many rows of nothing but numbers, the values have surely begun.
+_MOST_NUMERIC_TOP_ROWS = 8
+
+# Cells that are a faulty value and not a unit. Their row must be refused, and not skipped.
+_FAULTY_VALUE = re.compile(
+    r"""
+      [+-]?(nan|inf|infinity|n/?a|null|none)
+    | \#.*                      # a spreadsheet's error, such as #N/A
+    | [+-]?[\d.,]*\d(?!/\D).*   # a number with something behind it, unless it is like 1/s
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 class Header(NamedTuple):
@@ -24,197 +43,294 @@ class Header(NamedTuple):
     Attributes:
         sheet: The way to read the file.
         cells: The name of each column.
-        repeated: The header as it stands in the file, where it may stand again.
-        first_row: The number from which rows hold values.
-        columns: The column of each name that was found.
-        units: What the table gives as the unit of some of those names.
-        row_names: Whether each row starts with a name that has no cell in the header, as R's do.
-        given: Whether the table has a header at all.
+        raw_cells: The header as it stands in the file. Joined files repeat it further down.
+        first_row: The row number from which rows hold values.
+        columns: The column of each parameter that has one, by name.
+        units: The unit of each parameter for which the table gives one, by name.
+        is_written: Whether the file has a header. If not, ``cells`` holds the parameters' names.
     """
 
     sheet: Sheet
     cells: list[str]
-    repeated: list[str]
+    raw_cells: list[str]
     first_row: int
     columns: dict[str, int]
     units: dict[str, str]
-    row_names: bool = False
-    given: bool = True
+    is_written: bool
 
 
-def key(name: str) -> str:
-    """A name without what does not tell names apart: case, width, and blanks."""
-    name = cleaned(name).removeprefix("'")
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+class _SheetTop(NamedTuple):
+    """One way to read a file, and the first rows that it gives."""
+
+    sheet: Sheet
+    rows: list[Row]
+
+
+class _HeaderCandidate(NamedTuple):
+    """A row that names at least one parameter, in one way of reading the file.
+
+    Attributes:
+        sheet: The way to read the file.
+        row: The row as it stands in the file.
+        cells: The row's cells as the names of columns.
+        named_keys: The keys of the parameters that the row names.
+        rows_below: The rest of the sheet's top rows.
+    """
+
+    sheet: Sheet
+    row: Row
+    cells: list[str]
+    named_keys: set[str]
+    rows_below: list[Row]
+
+
+class _HeaderMerit(NamedTuple):
+    """How likely a candidate is to be the header. Each field breaks the ties of those before it.
+
+    A title may hold the names too, and blanks also stand between the cells of many a CSV file.
+
+    Attributes:
+        parameter_cells: The number of cells that name a parameter.
+        has_values_below: Whether some row below has a number under each of those cells.
+        is_delimited: Whether a delimiter separates the cells, and not just blanks.
+        exact_cells: The number of cells that hold a parameter's name and nothing else.
+        width: The number of cells.
+        earliness: Minus the row's number.
+    """
+
+    parameter_cells: int
+    has_values_below: bool
+    is_delimited: bool
+    exact_cells: int
+    width: int
+    earliness: int
 
 
 def find_header(sheets: list[Sheet], needed: Sequence[str], optional: Sequence[str]) -> Header:
-    """The first row that names all that is ``needed``, however the file is read for that."""
-    wanted, known = set(map(key, needed)), set(map(key, [*needed, *optional]))
-    tops = [(sheet, _top(sheet)) for sheet in sheets]
-    candidates, nearest, delimited = [], (0, 0, wanted), set()
-    for sheet, rows in tops:
-        for i, row in enumerate(rows):
-            cells = _header_cells(row, sheet.delimiter, known)
-            present = {_split(cell, known)[0] for cell in cells} & known
-            # Read between blanks, a table with tabs would lose its empty cells.
-            if (
-                wanted <= present
-                and present
-                and (sheet.delimiter != " " or row.number not in delimited)
-            ):
-                delimited |= {row.number} if len(cells) > 1 else set()
-                candidates.append((sheet, row, cells, rows[i + 1 :]))
-            if len(present) > nearest[0]:
-                nearest = len(present), row.number, wanted - present
-    if candidates:
-        sheet, row, cells, below = max(candidates, key=lambda found: _merit(known, *found))
-        return _header(sheet, row, cells, below, [*needed, *optional])
-    count, number, absent = nearest
-    if not count and not optional:
-        for sheet, rows in tops:
-            if (bare := _without_header(sheet, rows, needed)) is not None:
-                return bare
-    for _ in itertools.islice(sheets[0].rows(), 1):  # a file that cannot be read says why
-        pass
-    where = f"the header in row {number} has no column" if count else "no row names"
-    missing = listed([name for name in needed or optional if key(name) in absent or not needed])
-    raise ValueError(f"{where} {missing}; the table needs a column for each parameter")
+    """The likeliest row that names all needed parameters, among all ways to read a file.
+
+    A table of bare numbers needs no header, unless some parameters are optional.
+
+    Args:
+        sheets: The ways to read the file, the likeliest first.
+        needed: The names that must have a column.
+        optional: The names that may have a column.
+    """
+    names = [*needed, *optional]
+    known_keys = {name_key(name) for name in names}
+    tops = [_read_top(sheet) for sheet in sheets]
+
+    candidates = list(_candidates(tops, known_keys))
+    complete = _complete_candidates(candidates, needed)
+    if complete:
+        best = max(complete, key=lambda candidate: _merit(candidate, known_keys))
+        return _written_header(best, names)
+
+    if not candidates and not optional:
+        for top in tops:
+            header = _implied_header(top, needed)
+            if header is not None:
+                return header
+
+    next(sheets[0].rows(), None)  # a file that cannot be read at all raises its own error here
+    raise _missing_columns(candidates, needed, optional)
 
 
-def _top(sheet: Sheet) -> list[Row]:
-    """The first rows, as far as they can be read in this way. Titles are not all numbers."""
-    rows: list[Row] = []
-    numeric = 0
+def _read_top(sheet: Sheet) -> _SheetTop:
+    """The rows among which a header may stand, as far as the file can be read in this way."""
+    rows = []
+    numeric_rows = 0
     with suppress(ValueError):
-        for row in itertools.islice(sheet.rows(), _MOST_TITLES):
+        for row in itertools.islice(sheet.rows(), _MOST_TOP_ROWS):
             rows.append(row)
-            numeric += all(map(is_number, row.cells))
-            if numeric == 8:
+            if all(map(is_number, row.cells)):
+                numeric_rows += 1
+            if numeric_rows == _MOST_NUMERIC_TOP_ROWS:
                 break
-    return rows
+    return _SheetTop(sheet, rows)
 
 
-def _header_cells(row: Row, delimiter: str, known: set[str]) -> list[str]:
-    """A row's cells as names: without a comment's mark, and each unit with its name."""
-    cells = list(row.cells)
-    mark = COMMENT.match(cleaned(cells[0]))
-    if mark and key(cells[0]) not in known:
-        rest = cleaned(cells[0])[mark.end() :]
-        if delimiter == " " and not rest:
-            del cells[0]
-        elif _split(rest, known)[0] in known or delimiter == " ":
-            cells[0] = rest
-    if delimiter != " ":
-        return cells
-    joined: list[str] = []
-    closing = ""
-    for word in cells:
-        if joined and (closing or word[:1] in _BRACKETS):
-            joined[-1] += " " + word
-        else:
-            joined.append(word)
-        unclosed = [b for a, b in _BRACKETS.items() if joined[-1].count(a) > joined[-1].count(b)]
-        closing = "".join(unclosed)
-    return joined
+def _candidates(tops: list[_SheetTop], known_keys: set[str]) -> Iterator[_HeaderCandidate]:
+    """All top rows that name a parameter."""
+    for sheet, rows in tops:
+        for index, row in enumerate(rows):
+            cells = header_cells(row.cells, sheet.delimiter, known_keys)
+            keys = {read_label(cell, known_keys).key for cell in cells}
+            named_keys = keys & known_keys
+            if named_keys:
+                yield _HeaderCandidate(sheet, row, cells, named_keys, rows[index + 1 :])
 
 
-def _split(cell: str, known: set[str]) -> tuple[str, str]:
-    """The key of the name in a header's cell, and the unit that follows it."""
-    match = None if key(cell) in known or len(cell) > 200 else _WITH_UNIT.fullmatch(cleaned(cell))
-    if match is None:
-        return key(cell), ""
-    name, *units = match.groups()
-    return key(name), "".join(filter(None, units))
+def _complete_candidates(
+    candidates: list[_HeaderCandidate], needed: Sequence[str]
+) -> list[_HeaderCandidate]:
+    """The candidates that name all needed parameters."""
+    needed_keys = {name_key(name) for name in needed}
+    complete = []
+    delimited_rows = set()
+    for candidate in candidates:
+        if not needed_keys <= candidate.named_keys:
+            continue
+        # Read between blanks, which is tried last, a table with tabs would lose its empty cells.
+        if candidate.sheet.delimiter == BLANKS and candidate.row.number in delimited_rows:
+            continue
+        if len(candidate.cells) > 1:
+            delimited_rows.add(candidate.row.number)
+        complete.append(candidate)
+    return complete
 
 
-def _merit(
-    known: set[str], sheet: Sheet, row: Row, cells: list[str], below: list[Row]
-) -> tuple[int, ...]:
-    """A title may hold the names too, and blanks also stand between the cells of a CSV file."""
-    named = [j for j, cell in enumerate(cells) if _split(cell, known)[0] in known]
+def _merit(candidate: _HeaderCandidate, known_keys: set[str]) -> _HeaderMerit:
+    cells = candidate.cells
+    parameter_columns = [
+        column
+        for column, cell in enumerate(cells)
+        if read_label(cell, known_keys).key in known_keys
+    ]
 
-    def fits(values: Row) -> bool:
-        shift = _starts_with_a_name(values, cells, row)
-        found = values.cells[shift:]
-        return len(found) == len(cells) and all(is_number(found[j]) for j in named)
+    def holds_values(row: Row) -> bool:
+        values = row.cells[1:] if _starts_with_row_name(row, candidate) else row.cells
+        if len(values) != len(cells):
+            return False
+        return all(is_number(values[column]) for column in parameter_columns)
 
-    exact = sum(key(cell) in known for cell in cells)
-    return len(named), any(map(fits, below)), sheet.delimiter != " ", exact, len(cells), -row.number
+    return _HeaderMerit(
+        parameter_cells=len(parameter_columns),
+        has_values_below=any(map(holds_values, candidate.rows_below)),
+        is_delimited=candidate.sheet.delimiter != BLANKS,
+        exact_cells=sum(name_key(cell) in known_keys for cell in cells),
+        width=len(cells),
+        earliness=-candidate.row.number,
+    )
 
 
-def _starts_with_a_name(values: Row, cells: list[str], header: Row) -> bool:
-    return header.quoted and values.quoted and len(values.cells) == len(cells) + 1
+def _starts_with_row_name(row: Row, header: _HeaderCandidate) -> bool:
+    """Whether a row starts with a quoted name that has no cell in the header, as R's rows do."""
+    has_extra_cell = len(row.cells) == len(header.cells) + 1
+    return has_extra_cell and row.starts_quoted and header.row.starts_quoted
 
 
-def _header(sheet: Sheet, row: Row, cells: list[str], below: list[Row], names: list[str]) -> Header:
-    known = set(map(key, names))
-    if len(cells) == 1 and sheet.delimiter == " ":
-        sheet = sheet._replace(delimiter=";")  # one column: its commas are decimal
-    row_names = bool(below) and _starts_with_a_name(below[0], cells, row) and bool(cells[-1])
-    cells = [""] * row_names + cells
-    keys, units = zip(*(_split(cell, known) for cell in cells), strict=True)
-    places: dict[str, list[int]] = {}
-    for j, name in enumerate(keys):
-        places.setdefault(name, []).append(j)
+def _written_header(candidate: _HeaderCandidate, names: list[str]) -> Header:
+    """The header that the chosen row makes, together with a row of units under it."""
+    sheet = candidate.sheet
+    cells = candidate.cells
+    next_row = candidate.rows_below[0] if candidate.rows_below else None
+
+    if len(cells) == 1 and sheet.delimiter == BLANKS:
+        # In a single column commas are decimal, as they are between semicolons.
+        sheet = sheet._replace(delimiter=";")
+    if next_row is not None and cells[-1] and _starts_with_row_name(next_row, candidate):
+        cells = ["", *cells]
+
+    known_keys = {name_key(name) for name in names}
+    labels = [read_label(cell, known_keys) for cell in cells]
+    columns = _parameter_columns(names, cells, labels, candidate.row.number)
+    units = {name: labels[column].unit for name, column in columns.items() if labels[column].unit}
+
+    first_row = candidate.row.number + 1
+    if next_row is not None:
+        units_below = _units_in_row(next_row, sheet.delimiter, len(cells), columns)
+        if units_below:
+            units.update(units_below)
+            first_row = next_row.number + 1
+    return Header(sheet, cells, candidate.row.cells, first_row, columns, units, is_written=True)
+
+
+def _parameter_columns(
+    names: list[str], cells: list[str], labels: list[ColumnLabel], row_number: int
+) -> dict[str, int]:
+    """The one column of each name that the header holds."""
+    columns_of_key = defaultdict(list)
+    for column, label in enumerate(labels):
+        columns_of_key[label.key].append(column)
+    names_with_key = Counter(map(name_key, names))
+
     columns = {}
-    for name in (name for name in names if key(name) in places):
-        alike = places[key(name)]
-        if len(known) < len(names) and sum(key(other) == key(name) for other in names) > 1:
-            # "E" and "e" are two parameters.
-            alike = [j for j in alike if cleaned(cells[j]).removeprefix("'").startswith(name)]
-        if len(alike) > 1:  # "k (fitted)" beside "k" is another quantity
-            alike = [j for j in alike if not units[j]] or alike
-        if len(alike) != 1:
+    for name in names:
+        key = name_key(name)
+        if key not in columns_of_key:
+            continue
+        matches = columns_of_key[key]
+        if names_with_key[key] > 1:
+            # "E" and "e" are two parameters, so the exact spelling decides.
+            matches = [column for column in matches if bare_name(cells[column]).startswith(name)]
+        # Beside a plain "k", "k (fitted)" is another quantity.
+        without_unit = [column for column in matches if not labels[column].unit]
+        if without_unit:
+            matches = without_unit
+        if len(matches) != 1:
             raise ValueError(
-                f'row {row.number} has {len(alike)} columns "{name}"; it needs exactly one'
+                f'row {row_number} has {len(matches)} columns "{name}"; it needs exactly one'
             )
-        columns[name] = alike[0]
-    found = {name: units[j] for name, j in columns.items() if units[j]}
-    first_row = row.number + 1
-    if below and (in_row := _units_in(below[0], sheet.delimiter, len(cells), columns)):
-        first_row, found = below[0].number + 1, found | in_row
-    return Header(sheet, cells, row.cells, first_row, columns, found, row_names)
+        columns[name] = matches[0]
+    return columns
 
 
-def _units_in(row: Row, delimiter: str, width: int, columns: dict[str, int]) -> dict[str, str]:
-    """The units in the row under the header, if that is what it holds."""
+def _units_in_row(row: Row, delimiter: str, width: int, columns: dict[str, int]) -> dict[str, str]:
+    """The parameters' units by name, if the row under the header holds units; else nothing."""
     cells = row.cells
-    if delimiter == " " and COMMENT.fullmatch(cells[0]):
+    if delimiter == BLANKS and COMMENT_MARK.fullmatch(cells[0]):
         cells = cells[1:]
     if len(cells) != width:
         return {}
-    texts = {name: cleaned(cells[j]).removeprefix("# ") for name, j in columns.items()}
-    if any(_NO_UNIT.fullmatch(text) or is_number(text) for text in texts.values()):
-        return {}
-    return {name: text.strip("[]()") for name, text in texts.items() if text}
+
+    units = {}
+    for name, column in columns.items():
+        text = cleaned(cells[column]).removeprefix("# ")
+        if _FAULTY_VALUE.fullmatch(text) or is_number(text):
+            return {}
+        if text:
+            units[name] = text.strip("[]()")
+    return units
 
 
-def _without_header(sheet: Sheet, rows: list[Row], names: Sequence[str]) -> Header | None:
-    """A table of nothing but comments and numbers, as many in a row as there are names."""
-    values = [row for row in rows if not COMMENT.match(cleaned(row.cells[0]))]
-    if not values or not all(map(is_number, values[0].cells)):
+def _implied_header(top: _SheetTop, names: Sequence[str]) -> Header | None:
+    """The columns of a table that holds only comments and numbers; None for any other table.
+
+    The columns have the order of the last comment that lists the names, or else that of ``names``.
+    """
+    comments = list(itertools.takewhile(_opens_with_comment_mark, top.rows))
+    if len(comments) == len(top.rows):
         return None
-    first = values[0]
-    if len(first.cells) != len(names):
-        if len(first.cells) == 1 and sheet.delimiter != " ":
-            return None
+    first = top.rows[len(comments)]
+    if not all(map(is_number, first.cells)):
+        return None
+
+    width = len(first.cells)
+    if width != len(names):
+        if width == 1 and top.sheet.delimiter != BLANKS:
+            return None  # another delimiter may cut this row into several numbers
         raise ValueError(
-            f"there is no header, and row {first.number} has {len(first.cells)} numbers for the "
+            f"there is no header, and row {first.number} has {width} numbers for the "
             f"{len(names)} parameters {listed(names)}; add a header that names the columns"
         )
-    comments = [row for row in rows if row.number < first.number]
-    orders = [order for row in comments if (order := mentioned(row.cells, names))]
-    names = orders[-1] if orders else names
-    columns = {name: j for j, name in enumerate(names)}
-    return Header(sheet, list(names), [], first.number, columns, {}, given=False)
+
+    order = list(names)
+    for comment in comments:
+        order = order_in_comment(comment.cells, names) or order
+    return Header(
+        sheet=top.sheet,
+        cells=order,
+        raw_cells=[],
+        first_row=first.number,
+        columns={name: column for column, name in enumerate(order)},
+        units={},
+        is_written=False,
+    )
 
 
-def mentioned(cells: list[str], names: Sequence[str]) -> list[str]:
-    """The names in the order of a comment that lists each once and little else; or none."""
-    words = [key(word) for word in re.split(r"[\s,;:|\"']+", " ".join(cells).lstrip("#%!/ "))]
-    words = [word for word in words if word and not word.isdigit() and word != "columns"]
-    by_key = {key(name): name for name in names}
-    if len(by_key) < len(names) or sorted(words) != sorted(by_key):
-        return []
-    return [by_key[word] for word in words]
+def _opens_with_comment_mark(row: Row) -> bool:
+    return COMMENT_MARK.match(cleaned(row.cells[0])) is not None
+
+
+def _missing_columns(
+    candidates: list[_HeaderCandidate], needed: Sequence[str], optional: Sequence[str]
+) -> ValueError:
+    """The error for a table in which no row names all needed parameters."""
+    if candidates:
+        nearest = max(candidates, key=lambda candidate: len(candidate.named_keys))
+        missing = [name for name in needed if name_key(name) not in nearest.named_keys]
+        fault = f"the header in row {nearest.row.number} has no column {listed(missing)}"
+    else:
+        fault = f"no row names {listed(list(needed or optional))}"
+    return ValueError(f"{fault}; the table needs a column for each parameter")

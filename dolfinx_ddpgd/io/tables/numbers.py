@@ -3,13 +3,32 @@
 import re
 from collections.abc import Iterable
 
+# A number that float() reads. It would also take "nan", "1_0" and the digits of other scripts.
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-# 1.5D+02, and 1.5-102, whose exponent of three digits has pushed its letter out.
+
+# In each form, the two groups that match are the mantissa and the exponent.
 _FORTRAN = re.compile(
-    r"([+-]?\d*\.\d*\d)(?:[dD]([+-]?\d+)|([+-]\d{3}))|([+-]?\d+\.?)[dD]([+-]?\d+)", re.ASCII
+    r"""
+      ([+-]?\d*\.\d*\d) [dD] ([+-]?\d+)  # 1.5D+02
+    | ([+-]?\d*\.\d*\d) ([+-]\d{3})      # 1.5-102: three digits have pushed the letter out
+    | ([+-]?\d+\.?) [dD] ([+-]?\d+)      # 15D1 and 15.D1
+    """,
+    re.ASCII | re.VERBOSE,
 )
-_GROUP = {".": "[, \u00a0\u202f'\u2019]", ",": "[. \u00a0\u202f'\u2019]"}
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({g}\d{{3}})+") for mark, g in _GROUP.items()}
+
+# For each decimal mark, what may stand between thousands: the other mark, a blank, an apostrophe.
+_THOUSANDS_SEPARATOR = {
+    ".": "[, \u00a0\u202f'\u2019]",
+    ",": "[. \u00a0\u202f'\u2019]",
+}
+
+# For each decimal mark, a whole number in groups of three digits, such as 12,345,678.
+_GROUPED_DIGITS = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({separator}\d{{3}})+")
+    for mark, separator in _THOUSANDS_SEPARATOR.items()
+}
+
+# Blanks of no width, marks of the direction of writing, a byte-order mark, and DOS's end of file.
 _INVISIBLE = re.compile("[\u200b-\u200f\ufeff\x1a]")
 
 
@@ -18,45 +37,73 @@ def cleaned(cell: str) -> str:
     return _INVISIBLE.sub("", cell).strip()
 
 
-def parsed(text: str, decimal: str) -> float | None:
-    """The number in a cell, given its decimal mark; or None."""
-    if decimal == "." and _PLAIN.fullmatch(text):
-        return float(text)
-    text = cleaned(text).removeprefix("'").replace("\u2212", "-")
-    whole, mark, rest = text.partition(decimal)
-    if _GROUPED[decimal].fullmatch(whole):
-        whole = re.sub(_GROUP[decimal], "", whole)
-    if "." in whole + rest:
+def parse_number(cell: str, decimal: str) -> float | None:
+    """The number in a cell with this decimal mark, or None if the cell holds none."""
+    if decimal == "." and _PLAIN.fullmatch(cell):  # most cells need no repair, which is slow
+        return float(cell)
+
+    text = cleaned(cell).removeprefix("'")  # a spreadsheet's mark of a cell that is text
+    text = text.replace("\N{MINUS SIGN}", "-")
+
+    integer_part, mark, fraction = text.partition(decimal)
+    if _GROUPED_DIGITS[decimal].fullmatch(integer_part):
+        integer_part = re.sub(_THOUSANDS_SEPARATOR[decimal], "", integer_part)
+    if "." in integer_part or "." in fraction:
+        return None  # float() would take this point for the decimal mark, which it is not
+    text = f"{integer_part}.{fraction}" if mark else integer_part
+
+    fortran = _FORTRAN.fullmatch(text)
+    if fortran:
+        mantissa, exponent = filter(None, fortran.groups())
+        text = f"{mantissa}e{exponent}"
+
+    if not _PLAIN.fullmatch(text):
         return None
-    plain = whole + "." * bool(mark) + rest
-    if fortran := _FORTRAN.fullmatch(plain):
-        plain = "e".join(filter(None, fortran.groups()))
-    return float(plain) if _PLAIN.fullmatch(plain) else None
+    return float(text)
 
 
-def is_number(text: str) -> bool:
+def is_number(cell: str) -> bool:
     """Whether a cell is a number with one decimal mark or the other."""
-    return parsed(text, ".") is not None or parsed(text, ",") is not None
+    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
 def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
-    """The mark that some cells, each with its place, show. ``1.234`` alone shows none."""
-    doubt = ""
-    for where, text in cells:
-        point, comma = parsed(text, "."), parsed(text, ",")
-        if (point is None) != (comma is None):
-            return "." if comma is None else ","
-        # Programs that separate by commas or blanks do not group thousands with points.
-        if point != comma and ("," in text or delimiter not in ", ") and not doubt:
-            doubt = f'{where}: "{text}" could be {point:g} or {comma:g}'
-    if doubt:
-        raise ValueError(f"{doubt}; pass --decimal . or --decimal ,")
+    """The decimal mark of a table, from the first cell that only one mark makes a number of.
+
+    ``1.234`` is a number with either mark. If only such cells hold a mark, the user must decide.
+
+    Args:
+        cells: The place of each cell, for a message, and its text.
+        delimiter: What separates the table's cells.
+    """
+    # Programs that separate cells by commas or blanks do not group thousands with points.
+    points_may_group = delimiter not in (",", " ")
+    first_doubt = None
+    for place, text in cells:
+        with_point = parse_number(text, ".")
+        with_comma = parse_number(text, ",")
+        if with_point == with_comma:
+            continue
+        if with_comma is None:
+            return "."
+        if with_point is None:
+            return ","
+        is_ambiguous = points_may_group or "," in text
+        if is_ambiguous and first_doubt is None:
+            first_doubt = f'{place}: "{text}" could be {with_point:g} or {with_comma:g}'
+
+    if first_doubt is not None:
+        raise ValueError(f"{first_doubt}; pass --decimal . or --decimal ,")
+    # Spreadsheets separate cells by semicolons in countries that write decimal commas.
     return "," if delimiter == ";" else "."
 
 
-def not_a_number(where: str, text: str, decimal: str) -> ValueError:
-    """The error for a cell that ``parsed`` does not take."""
-    if not cleaned(text):
-        return ValueError(f"{where} is empty")
-    hint = f' with the decimal mark "{decimal}" of the other cells' * is_number(text)
-    return ValueError(f'{where}: "{cleaned(text):.60}" is not a number{hint}')
+def not_a_number(place: str, cell: str, decimal: str) -> ValueError:
+    """The error for a cell in which ``parse_number`` finds no number."""
+    text = cleaned(cell)
+    if not text:
+        return ValueError(f"{place} is empty")
+    message = f'{place}: "{text:.60}" is not a number'
+    if is_number(cell):
+        message += f' with the decimal mark "{decimal}" of the other cells'
+    return ValueError(message)

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-import re
+import string
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
@@ -12,12 +12,17 @@ import numpy as np
 from ...base.arguments import listed
 from ...base.arrays import Array
 from ...separated.parameters import Box, Parameter
-from .header import COMMENT, find_header, key, mentioned
-from .numbers import cleaned, decimal_mark, is_number, not_a_number, parsed
-from .sheets import CODE_PAGE, Row, open_sheets
+from .body import TableBody
+from .header import find_header
+from .names import name_key
+from .numbers import cleaned, decimal_mark, not_a_number, parse_number
+from .sheets import BLANKS, CODE_PAGE, Row, open_sheets
 
-_CELLS = 20_000  # that are held at a time
-_SPREADSHEET_ERROR = re.compile(r"#+|#[^\s\da-z]+0?[!?]?")  # such as #N/A, which is no comment
+# The cells that are held at a time, so that the memory does not grow with the table.
+_CELLS_IN_A_PIECE = 20_000
+
+# What tables write as the unit of a pure number.
+_NO_UNIT = "-"
 
 
 class Dialect(NamedTuple):
@@ -29,27 +34,48 @@ class Dialect(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Some rows: their ``(n, P)`` values, and the cells of each that are only copied."""
+    """Consecutive rows of samples.
+
+    Attributes:
+        values: The parameters' values, shape ``(rows, parameters)``.
+        copied: For each row, the other cells, which are only copied to the results.
+    """
 
     values: Array
     copied: list[list[str]]
 
 
+class _TableSurvey(NamedTuple):
+    """What one pass over all rows of values has shown.
+
+    Attributes:
+        row_count: The number of rows.
+        filled_columns: The copied columns that hold anything.
+        is_ascii: Whether all copied cells are ASCII.
+    """
+
+    row_count: int
+    filled_columns: set[int]
+    is_ascii: bool
+
+
 class Table:
-    """Raises ``ValueError`` with the row and column of any fault.
+    """A file of samples, with a column for each parameter and any others beside them.
+
+    Making one checks the whole file, and raises ``ValueError`` with the row and column of a fault.
 
     Args:
         path: A text file or a workbook.
         needed: The parameters that must have a column.
-        optional: Those that may have one.
+        optional: The parameters that may have a column.
         decimal: The decimal mark, if the caller knows it.
-        cleanup: Closes what stays open.
+        cleanup: Takes over what must stay open while the table is read.
 
     Attributes:
-        box: The parameters that have a column.
+        box: The parameters that have a column, the needed ones first.
         count: The number of rows of values.
-        copied: The names of the other columns.
-        dialect: For the results.
+        copied_names: The names of the other columns, which are copied to the results.
+        dialect: How the results should be written.
         notes: What the user should be told of how the table was read.
     """
 
@@ -62,156 +88,166 @@ class Table:
         cleanup: ExitStack,
     ) -> None:
         self._path = path
-        with self._named_errors():
+        with self._errors_naming_the_file():
             sheets = open_sheets(path, cleanup)
-            self._header = header = find_header(
-                sheets, *([p.name for p in some] for some in (needed, optional))
-            )
+            header = find_header(sheets, [p.name for p in needed], [p.name for p in optional])
+            self._header = header
+            self._body = TableBody(header)
             self.box = Box([p for p in (*needed, *optional) if p.name in header.columns])
-            self._columns = [header.columns[name] for name in self.box.names]
-            self._decimal = decimal or decimal_mark(self._cells(), header.sheet.delimiter)
-            self.count, filled, is_ascii = self._check()
-        others = set(range(len(header.cells))) - set(self._columns)
-        self._others = sorted(j for j in others if j in filled or cleaned(header.cells[j]))
-        self.copied = [header.cells[j] for j in self._others]
-        delimiter = header.sheet.delimiter
-        if delimiter == " ":
-            delimiter = "," if self._decimal == "." else ";"
-        # Excel takes a file for UTF-8 only if it has a byte-order mark.
-        encoding = "utf-8" if is_ascii and "".join(self.copied).isascii() else "utf-8-sig"
-        encoding = CODE_PAGE if header.sheet.encoding == CODE_PAGE else encoding
-        self.dialect, self.notes = Dialect(delimiter, self._decimal, encoding), self._notes()
+            self._parameter_columns = [header.columns[name] for name in self.box.names]
+            self._decimal = decimal or decimal_mark(self._parameter_cells(), header.sheet.delimiter)
+            survey = self._check_all_rows()
+
+        self.count = survey.row_count
+        # A column with neither a name nor content comes from a stray delimiter, and is dropped.
+        self._copied_columns = [
+            column
+            for column in self._other_columns()
+            if column in survey.filled_columns or cleaned(header.cells[column])
+        ]
+        self.copied_names = self._copied_cells(header.cells)
+        self.dialect = self._dialect_of_results(survey)
+        self.notes = self._notes()
 
     def pieces(self) -> Iterator[Piece]:
         """All rows of values, in order."""
-        with self._named_errors():
+        with self._errors_naming_the_file():
             for rows in self._batches():
-                yield Piece(self._values(rows), [[r.cells[j] for j in self._others] for r in rows])
+                values = self._checked_values(rows)
+                copied = [self._copied_cells(row.cells) for row in rows]
+                yield Piece(values, copied)
 
     def require_no_column(self, held: Iterable[str]) -> None:
-        """A parameter that is held at one value may not have a column too."""
-        keys = set(map(key, held))
-        if both := [name for name in self.copied if key(name) in keys]:
-            raise ValueError(
-                f'"{both[0]}" is held, but "{self._path}" has a column for it too; drop one'
-            )
+        """Refuse a column for any of these parameters, which are held at one value."""
+        held_keys = {name_key(name) for name in held}
+        for name in self.copied_names:
+            if name_key(name) in held_keys:
+                raise ValueError(
+                    f'"{name}" is held, but "{self._path}" has a column for it too; drop one'
+                )
 
     @contextmanager
-    def _named_errors(self) -> Iterator[None]:
+    def _errors_naming_the_file(self) -> Iterator[None]:
         try:
             yield
         except ValueError as error:
-            text = str(error).encode(errors="replace").decode()
-            raise ValueError(f'"{self._path}": {text}') from None
+            # A quoted cell may hold bytes that its code page lacks, which cannot be printed.
+            printable = str(error).encode(errors="replace").decode()
+            raise ValueError(f'"{self._path}": {printable}') from None
 
-    def _notes(self) -> list[str]:
-        if not self._header.given:
-            order = listed(self._header.cells)
-            return [f'"{self._path}" has no header, so its columns are taken as {order}']
-        notes = []
-        for p in self.box.parameters:
-            unit = self._header.units.get(p.name, "-")
-            if unit != "-" and key(unit) != key(p.unit):
-                ours = f"but the model takes {p.unit}" if p.unit else "and the model names no unit"
-                notes.append(
-                    f'the table gives "{p.name}" in {unit:.40}, {ours}; nothing is converted'
-                )
-        return notes
+    def _other_columns(self) -> list[int]:
+        """The columns that hold no parameter."""
+        all_columns = set(range(len(self._header.cells)))
+        return sorted(all_columns - set(self._parameter_columns))
 
-    def _check(self) -> tuple[int, set[int], bool]:
-        """The number of rows, the columns that hold anything, and whether all is ASCII."""
-        count, filled, is_ascii = 0, set(), True
-        for rows in self._batches():
-            count += len(self._values(rows))
-            for j, column in enumerate(zip(*(row.cells for row in rows), strict=True)):
-                text = "".join(column)
-                filled |= {j} if cleaned(text) else set()
-                is_ascii &= j in self._columns or text.isascii()
-        if not count:
-            raise ValueError("there are no rows of values under the header")
-        return count, filled, is_ascii
+    def _copied_cells(self, cells: list[str]) -> list[str]:
+        return [cells[column] for column in self._copied_columns]
 
     def _batches(self) -> Iterator[list[Row]]:
-        rows = self._rows()
-        while batch := list(itertools.islice(rows, 1 + _CELLS // len(self._header.cells))):
+        """The rows of values, as many at a time as make a piece."""
+        batch_size = 1 + _CELLS_IN_A_PIECE // len(self._header.cells)
+        rows = self._body.rows()
+        while batch := list(itertools.islice(rows, batch_size)):
             yield batch
 
-    def _rows(self) -> Iterator[Row]:
-        """The rows of values, each with one cell for each column."""
-        header, width = self._header, len(self._header.cells)
-        named = max(j + 1 for j, name in enumerate(header.cells) if cleaned(name))
-        ends_in_a_copy = named - 1 not in self._columns
-        short, last_is_text, last_is_number = None, False, False
-        for row in header.sheet.rows():
-            cells = row.cells
-            if row.number < header.first_row or cells == header.repeated:
-                continue
-            if self._is_comment(cells):
-                self._require_same_order(row)
-                continue
-            if len(cells) != width:
-                # An empty cell too many is harmless, unless the row may have slipped into it.
-                slipped = len(cells) > width and ends_in_a_copy and is_number(cells[named - 1])
-                if slipped or any(map(cleaned, cells[named:])) or len(cells) <= max(self._columns):
-                    raise self._misaligned(row, named)
-                short = short or (row if len(cells) < named else None)
-                row = row._replace(cells=(cells + [""] * width)[:width])
-            elif ends_in_a_copy and not last_is_number and cleaned(cells[named - 1]):
-                last_is_text, last_is_number = True, is_number(cells[named - 1])
-            yield row
-        # A row may leave out a last remark. Were that a number, any cell might be the missing one.
-        if short is not None and (last_is_number or not last_is_text):
-            raise self._misaligned(short, named)
+    def _parameter_cells(self) -> Iterator[tuple[str, str]]:
+        """The place and the text of each cell in the parameters' columns."""
+        for row in self._body.rows():
+            for column in self._parameter_columns:
+                yield self._place(row, column), cleaned(row.cells[column])
 
-    def _is_comment(self, cells: list[str]) -> bool:
-        first = cells[0].strip()
-        if not COMMENT.match(first):
-            return False
-        if len(cells) != len(self._header.cells):
-            return True
-        if 0 in self._columns:
-            return not _SPREADSHEET_ERROR.fullmatch(first)
-        return not any(is_number(cells[j]) for j in self._columns)  # "#1" may be a label
+    def _check_all_rows(self) -> _TableSurvey:
+        """Read every value once, so that a fault in the last row is found before any work."""
+        other_columns = self._other_columns()
+        row_count = 0
+        filled_columns = set()
+        is_ascii = True
+        for rows in self._batches():
+            self._checked_values(rows)
+            row_count += len(rows)
+            for column in other_columns:
+                text = "".join([row.cells[column] for row in rows])
+                if cleaned(text):
+                    filled_columns.add(column)
+                if not text.isascii():
+                    is_ascii = False
 
-    def _require_same_order(self, comment: Row) -> None:
-        """Files that were joined have a commented header each."""
-        names = [cleaned(name) for name in self._header.cells]
-        if mentioned(comment.cells, names) not in ([], names):
-            raise ValueError(
-                f"row {comment.number} names the columns in another order than the rows above "
-                "have; give all rows one order"
-            )
+        if not row_count:
+            raise ValueError("there are no rows of values under the header")
+        return _TableSurvey(row_count, filled_columns, is_ascii)
 
-    def _misaligned(self, row: Row, named: int) -> ValueError:
-        remedy = "give every row one cell for each column"
-        if len(row.cells) > named and self._header.sheet.delimiter == ",":
-            remedy = "put decimal commas in quotes, or separate the cells by semicolons"
-        elif len(row.cells) == named + 1:
-            remedy += ", and name a first column of row names too"
-        first = "the header names" if self._header.given else "the first row has"
-        return ValueError(
-            f"row {row.number} has {len(row.cells)} cells, but {first} {named}; {remedy}"
-        )
-
-    def _cells(self) -> Iterator[tuple[str, str]]:
-        for row in self._rows():
-            yield from ((self._place(row, j), cleaned(row.cells[j])) for j in self._columns)
-
-    def _values(self, rows: list[Row]) -> Array:
-        numbers = [parsed(row.cells[j], self._decimal) for row in rows for j in self._columns]
+    def _checked_values(self, rows: list[Row]) -> Array:
+        """The parameters' values, shape ``(rows, parameters)``, each a number within its range."""
+        numbers = [
+            parse_number(row.cells[column], self._decimal)
+            for row in rows
+            for column in self._parameter_columns
+        ]
+        # None becomes NaN, which lies in no range.
         values = np.array(numbers, float).reshape(len(rows), -1)
-        for i, k in np.argwhere(~self.box.holds(values))[:1]:
-            where, text = self._place(rows[i], self._columns[k]), rows[i].cells[self._columns[k]]
-            if np.isnan(values[i, k]):
-                raise not_a_number(where, text, self._decimal)
-            bounds = f"[{self.box.low[k]:g}, {self.box.high[k]:g}]"
-            raise ValueError(f"{where}: {cleaned(text):.60} is outside the range {bounds}")
+        faults = np.argwhere(~self.box.holds(values))
+        if len(faults):
+            index, parameter = faults[0]
+            raise self._bad_value(rows[index], parameter)
         return values
 
+    def _bad_value(self, row: Row, parameter: int) -> ValueError:
+        """The error for a parameter's cell that holds no number, or one outside the range."""
+        column = self._parameter_columns[parameter]
+        place = self._place(row, column)
+        cell = row.cells[column]
+        if parse_number(cell, self._decimal) is None:
+            return not_a_number(place, cell, self._decimal)
+        low = self.box.low[parameter]
+        high = self.box.high[parameter]
+        return ValueError(f"{place}: {cleaned(cell):.60} is outside the range [{low:g}, {high:g}]")
+
     def _place(self, row: Row, column: int) -> str:
+        """A cell's place for a message, such as ``row 7, column B ("k")``."""
         name = cleaned(self._header.cells[column])
-        return f'row {row.number}, column {_letter(column)} ("{name}")'
+        return f'row {row.number}, column {_column_letters(column)} ("{name}")'
+
+    def _dialect_of_results(self, survey: _TableSurvey) -> Dialect:
+        sheet = self._header.sheet
+
+        delimiter = sheet.delimiter
+        if delimiter == BLANKS:  # copied cells and names may hold blanks, so the results are CSV
+            delimiter = "," if self._decimal == "." else ";"
+
+        if sheet.encoding == CODE_PAGE:
+            encoding = CODE_PAGE
+        elif survey.is_ascii and "".join(self.copied_names).isascii():
+            encoding = "utf-8"
+        else:
+            encoding = "utf-8-sig"  # Excel takes a file for UTF-8 only if it has a byte-order mark
+        return Dialect(delimiter, self._decimal, encoding)
+
+    def _notes(self) -> list[str]:
+        """Notes on an order of columns that was assumed, or on units other than the model's."""
+        if not self._header.is_written:
+            order = listed(self._header.cells)
+            return [f'"{self._path}" has no header, so its columns are taken as {order}']
+
+        notes = []
+        for parameter in self.box.parameters:
+            unit = self._header.units.get(parameter.name, _NO_UNIT)
+            if unit == _NO_UNIT or name_key(unit) == name_key(parameter.unit):
+                continue
+            if parameter.unit:
+                contrast = f"but the model takes {parameter.unit}"
+            else:
+                contrast = "and the model names no unit"
+            notes.append(
+                f'the table gives "{parameter.name}" in {unit:.40}, {contrast}; '
+                "nothing is converted"
+            )
+        return notes
 
 
-def _letter(column: int) -> str:
-    return (_letter(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
+def _column_letters(column: int) -> str:
+    """A spreadsheet's name of a column: A for 0, Z for 25, AA for 26."""
+    alphabet = string.ascii_uppercase
+    rounds, letter = divmod(column, len(alphabet))
+    if not rounds:
+        return alphabet[letter]
+    return _column_letters(rounds - 1) + alphabet[letter]
