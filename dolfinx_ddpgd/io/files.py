@@ -9,13 +9,18 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+# The attribute "format" of the HDF5 files that hold a saved model.
 FORMAT = "dolfinx_ddpgd"
+
+# Of a file's name, this much goes into that of its temporary. File systems allow 255 bytes.
+_LONGEST_STEM = 100
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary file that takes the place of ``path`` only once it is whole."""
-    final, temporary = _with_temporary(path)
+    final = _destination(path)
+    temporary = _temporary_beside(final)
     try:
         yield temporary
         put_in_place(temporary, final)
@@ -32,33 +37,47 @@ def put_in_place(temporary: Path, final: Path) -> None:
     temporary.replace(final)
 
 
-def require_writable(path: str | os.PathLike[str], action: str = "") -> None:
-    """Refuse, before the work, a name that cannot take a result or that holds a saved model."""
+def require_writable(path: str | os.PathLike[str], action: str = "this") -> None:
+    """Refuse, before the work, a name that cannot take a result or that holds a saved model.
+
+    Args:
+        path: The file to be written.
+        action: What would overwrite a saved model, for the message.
+    """
     if os.path.isfile(path) and format_of(path) == FORMAT:
-        raise ValueError(
-            f'{action or "this"} would overwrite the saved model "{path}"; choose another name'
-        )
-    temporary = _with_temporary(path)[1]
+        raise ValueError(f'{action} would overwrite the saved model "{path}"; choose another name')
+
+    trial = _temporary_beside(_destination(path))
     try:
-        temporary.touch()
+        trial.touch()
     except OSError as error:
+        # The message names the user's file, and not the temporary one.
         raise type(error)(f'cannot write "{path}": {error.strerror}') from None
-    temporary.unlink()
+    trial.unlink()
 
 
 def format_of(path: str | os.PathLike[str]) -> str | None:
-    """Our format's name, ``""`` for other HDF5 data, or None for what cannot be opened."""
+    """``FORMAT`` for a saved model, ``""`` for other HDF5 data, and None for any other file."""
     try:
-        with open(path, "rb") as raw, h5py.File(raw, "r") as file:
-            return FORMAT * np.array_equal(file.attrs.get("format"), FORMAT.encode())
+        with open(path, "rb") as stream, h5py.File(stream, "r") as file:
+            # In another program's file this attribute may be anything, even an array.
+            is_saved_model = np.array_equal(file.attrs.get("format"), FORMAT.encode())
     except (OSError, KeyError, RuntimeError):
         return None
+    return FORMAT if is_saved_model else ""
 
 
-def _with_temporary(path: str | os.PathLike[str]) -> tuple[Path, Path]:
+def _destination(path: str | os.PathLike[str]) -> Path:
+    """The file that writing to ``path`` replaces. A symbolic link is followed, and so stays."""
     final = Path(os.path.realpath(path))
     if not final.parent.is_dir():
         raise FileNotFoundError(f'cannot write "{path}": its folder does not exist')
     if final.exists() and not final.is_file():
         raise ValueError(f'cannot write "{path}": it is a folder or a device, not a file')
-    return final, final.with_name(f".{final.name[:100]}.{secrets.token_hex(4)}.tmp")
+    return final
+
+
+def _temporary_beside(final: Path) -> Path:
+    """A hidden, random name in the same folder, since only there a rename is sure to be atomic."""
+    stem = final.name[:_LONGEST_STEM]
+    return final.with_name(f".{stem}.{secrets.token_hex(4)}.tmp")
