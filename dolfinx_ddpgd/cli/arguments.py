@@ -1,40 +1,31 @@
-"""What the commands share: reading a model and ``name=value`` words, and checking an output."""
+"""Reading the words that several commands take: a model, ``name=value``, and what to draw."""
 
 import argparse
 import os
-import sys
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..base.arguments import listed
-from ..base.parallel import Comm, collective_errors
-from ..base.petsc import MPI
-from ..io import paraview
-from ..io.files import replacing, require_writable
-from ..io.tables.results import require_table_path
+from ..base.parallel import Comm
 from ..model import Model, load
 from ..separated.parameters import Box
-
-PICTURES = (".png", ".pdf", ".svg")
-FIELDS = (".xdmf", ".vtu", ".pvd")
-WORLD = MPI.COMM_WORLD
+from .output import WORLD
 
 
-def say(text: str) -> None:
-    """Print on one rank."""
-    if WORLD.rank == 0:
-        print(text)
+class TablesAndValues(NamedTuple):
+    """The words of a command that takes tables and ``name=value`` in any order.
+
+    Attributes:
+        tables: The paths of the tables.
+        held: The value of each parameter that is held, by name.
+    """
+
+    tables: list[str]
+    held: dict[str, float]
 
 
-def tell(kind: str, text: object) -> None:
-    """Print a note, a warning or an error on one rank, apart from the results."""
-    if WORLD.rank == 0:
-        print(f"ddpgd: {kind}: {text}", file=sys.stderr)
-
-
-def coupled_model(path: str, comm: Comm = WORLD) -> Model:
-    """The model in a file."""
+def load_model(path: str, comm: Comm = WORLD) -> Model:
+    """The model in a file. A file that holds a single part is refused. Collective."""
     model = load(path, comm=comm)
     if not isinstance(model, Model):
         raise ValueError(
@@ -45,68 +36,58 @@ def coupled_model(path: str, comm: Comm = WORLD) -> Model:
 
 
 def named_values(words: Sequence[str]) -> dict[str, float]:
-    """``k=3 s=0.3``."""
-    values: dict[str, float] = {}
+    """The values of words such as ``k=3`` and ``s=0.3``, by name."""
+    values = {}
     for word in words:
-        name, _, text = word.rpartition("=")
-        try:
-            value = float(text)
-        except ValueError:
-            name = ""
-        if not name:
+        name, _, number = word.rpartition("=")  # a name may hold "=" itself
+        if not name or not _is_float(number):
             raise ValueError(f'"{word}" is not name=number; write, for example, k1=0.3')
         if name in values:
             raise ValueError(f'parameter "{name}" is given twice')
-        values[name] = value
+        values[name] = float(number)
     return values
 
 
-def held_values(words: Sequence[str], box: Box) -> dict[str, float]:
-    """The same for some of a model's parameters, checked against their ranges."""
-    held = named_values(words)
-    if unknown := [name for name in held if name not in box.names]:
+def _is_float(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def tables_and_values(words: Sequence[str], box: Box) -> TablesAndValues:
+    """Sort words into tables and held values, and check those values against the box."""
+    tables = []
+    assignments = []
+    for word in words:
+        if "=" not in word or os.path.exists(word):  # a file may be named "k=3.csv"
+            tables.append(word)
+        else:
+            assignments.append(word)
+
+    held = named_values(assignments)
+    unknown = [name for name in held if name not in box.names]
+    if unknown:
         raise ValueError(
             f"unknown parameter {listed(unknown)}; the model takes {listed(box.names)}"
         )
-    Box([p for p in box.parameters if p.name in held]).read(held)
-    return held
+    held_box = Box([p for p in box.parameters if p.name in held])
+    held_box.read(held)  # refuses a value outside its range
+    return TablesAndValues(tables, held)
 
 
-def drawing(options: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of ``plot``. A component is written ``von_mises``, ``1`` or ``0,1``."""
-    component = options.component
-    if component is not None and component.replace(",", "").isdecimal():
-        component = tuple(int(index) for index in component.split(",") if index)
-    return {"field": options.field, "component": component, "deformed": options.deformed}
+def plot_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of ``Solution.plot`` that the options stand for."""
+    return {
+        "field": options.field,
+        "component": _component(options.component),
+        "deformed": options.deformed,
+    }
 
 
-def suffix(path: str | None) -> str:
-    """That of an output, if there is one."""
-    return Path(path or "").suffix.lower()
-
-
-def require_output(path: str | None, kind: str, *inputs: str) -> None:
-    """Find out before the work whether a file can be written. Collective.
-
-    ``kind`` is ``"table"``, ``"picture"``, ``"field"`` or ``"series"``.
-    """
-    with collective_errors(WORLD):
-        if path is None or WORLD.rank > 0:
-            return
-        for given in inputs:
-            if os.path.exists(path) and os.path.exists(given) and os.path.samefile(path, given):
-                raise ValueError(f'-o would overwrite the input "{given}"; choose another name')
-        if kind == "table":
-            require_table_path(path)
-        elif kind in ("field", "series"):
-            paraview.require_path(path, series=kind == "series")
-        else:
-            from ..io import plotting  # noqa: F401 - it says if matplotlib is missing
-
-            require_writable(path, "a picture")
-
-
-def save_picture(figure: Any, path: str) -> None:
-    """Write it atomically."""
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=suffix(path)[1:], dpi=150)
+def _component(text: str | None) -> tuple[int, ...] | str | None:
+    """The indices in ``1`` or ``0,1``. A name, such as ``von_mises``, stays as it is."""
+    if text is None or not text.replace(",", "").isdecimal():
+        return text
+    return tuple(int(index) for index in text.split(",") if index)
