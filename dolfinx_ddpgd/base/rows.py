@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, offsets
+from .arrays import Array
 from .parallel import Comm, concatenated, summed
 from .petsc import MPI
 
@@ -78,50 +78,3 @@ def peaks(rows: Array, comm: Comm = MPI.COMM_SELF) -> Array:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, norms, op=MPI.MAX)
     return norms
-
-
-class Halo:
-    """The entries of other ranks that this rank's rows of a matrix read. Collective.
-
-    Args:
-        distribution: Of the whole vector.
-        held: The entries that this rank's vectors have, in their order.
-        read: All that its rows read. Their owners hold them.
-
-    Attributes:
-        entries: Those that are held, then the ghosts.
-    """
-
-    def __init__(self, distribution: RowDistribution, held: Array, read: Array) -> None:
-        self._comm, self._held, self.entries = distribution.comm, len(held), held
-        if self._comm.size == 1:
-            return
-        ghosts = np.unique(read[distribution.owner[read] != self._comm.rank])
-        ghosts = ghosts[np.argsort(distribution.owner[ghosts], kind="stable")]
-        self.entries = np.concatenate([held, ghosts])
-        self._received = np.bincount(distribution.owner[ghosts], minlength=self._comm.size)
-        asked = self._comm.alltoall(np.split(ghosts, offsets(self._received)[1:-1]))
-        self._sent = np.array([len(entries) for entries in asked])
-        order = np.argsort(held)
-        self._places = order[held.searchsorted(np.concatenate(asked), sorter=order)]
-
-    def extend(self, columns: Array) -> Array:
-        """Vectors, as columns, with the ghosts' values appended."""
-        if self._comm.size == 1:
-            return columns
-        ghosts = self._exchange(columns[self._places], self._sent, self._received)
-        return np.vstack([columns, ghosts])
-
-    def collect(self, columns: Array) -> Array:
-        """The transpose of ``extend``: what stands at a ghost is added at its owner."""
-        if self._comm.size == 1:
-            return columns
-        own, ghosts = columns[: self._held], columns[self._held :]
-        np.add.at(own, self._places, self._exchange(ghosts, self._received, self._sent))
-        return own
-
-    def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
-        width = rows.shape[1]
-        found = np.empty((received.sum(), width), rows.dtype)
-        self._comm.Alltoallv((np.ascontiguousarray(rows), sent * width), (found, received * width))
-        return found
