@@ -22,7 +22,7 @@ from ..reduced.basis import ReducedBasis, ReducedMass
 from ..reduced.system import ReducedSystem
 from ..separated.parameters import Box, Parameter
 from ..separated.separated import Separated
-from .training_set import SolutionSizes, TrainingSet
+from .training_set import SolutionSizes, Stages, TrainingSet
 
 # The ratio of the highest to the lowest frequency that one factorisation preconditions.
 _BAND_RATIO = 40
@@ -186,18 +186,6 @@ def _box_of_band(box: Box, low: float, high: float) -> Box:
     any_value = np.full(len(steady_values), np.nan)
     steady_landmarks = _ByParameter(steady_values, any_value, any_value).joined()
     return Box([*steady_parameters, band, initial_state], steady_landmarks)
-
-
-class Stages(NamedTuple):
-    """A training set, and the pieces in which it is trained.
-
-    Attributes:
-        in_turn: The pieces. The operator at the centre of each preconditions all of that piece.
-        whole: All of them together.
-    """
-
-    in_turn: list[TrainingSet]
-    whole: TrainingSet
 
 
 def frequency_bands(

@@ -18,12 +18,12 @@ from ..problem.system import SeparatedSystem
 from ..reduced.basis import ReducedBasis
 from ..space.dof_layout import DofLayout
 from .compression import compress
-from .frequencies import Stages, frequency_bands, with_mass_apart
+from .frequencies import frequency_bands, with_mass_apart
 from .journal import Journal, Round
 from .rich_space import RichSpaceBuilder
 from .snapshots import FullOrderSolves
 from .space import ReducedSpace
-from .training_set import SolutionSizes, TrainingSet
+from .training_set import SolutionSizes, Stages, TrainingSet
 
 __all__ = ["Journal", "Round", "Trained", "TrainingProblem", "train_basis"]
 
@@ -149,7 +149,7 @@ def _stages(problem: TrainingProblem, tol: float, comm: Comm) -> Stages:
 
 
 def _distributed(system: SeparatedSystem, comm: Comm, dof_layout: DofLayout) -> SeparatedSystem:
-    """The system with its rows divided among the ranks: by runs of nodes, unless they are yet."""
+    """The system with its rows divided among the ranks: by runs of nodes, if not already."""
     if comm.size == 1 or system.distribution is not None:
         return system
     nodes = dof_layout.node_of(system.dofs.free)

@@ -95,3 +95,15 @@ class TrainingSet:
         own_beta = np.array_split(self.beta(points), comm.size)[comm.rank]
         unknowns, signs = reduced.solve(own_theta, own_beta)
         return ReducedSolutions(concatenated(comm, unknowns), concatenated(comm, signs))
+
+
+class Stages(NamedTuple):
+    """A training set, and the pieces in which it is trained.
+
+    Attributes:
+        in_turn: The pieces. The operator at the centre of each preconditions all of that piece.
+        whole: All of them together.
+    """
+
+    in_turn: list[TrainingSet]
+    whole: TrainingSet
