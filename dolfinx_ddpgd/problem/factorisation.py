@@ -147,8 +147,6 @@ class Factorisation:
         """The number of negative eigenvalues; None if the factorisation does not tell."""
         return self._solver.inertia()
 
-    negative_pivots = inertia
-
     def effort(self) -> Effort | None:
         """The effort of the last factorisation, if MUMPS made it."""
         return self._solver.effort()

@@ -47,16 +47,6 @@ class ReducedSystem:
         return int(self.load.vectors.shape[1])
 
     @property
-    def band(self) -> int:
-        """How far from the diagonal the entries lie."""
-        return self._storage.band
-
-    @property
-    def banded(self) -> bool:
-        """Whether the matrix is factorised as a band."""
-        return self._storage.banded
-
-    @property
     def flops(self) -> float:
         """The arithmetic operations of assembling and factorising the matrix once, roughly."""
         return self._storage.flops + _FLOPS_PER_TERM_ENTRY * self.operator.vectors.nnz
@@ -113,7 +103,7 @@ class ReducedSystem:
             # All matrices are multiples of one, and its inverse takes fewer solves than the batch.
             inverse = self._only_term.solve_many(np.eye(self.size), transpose)
             return rhs @ inverse / theta
-        if len(rhs) > 1 and not self.banded:
+        if len(rhs) > 1 and not self._storage.banded:
             dense_term_entries = term_count * self.size**2
             if 0 < dense_term_entries <= _MOST_DENSE_TERM_ENTRIES:
                 return self._solve_in_chunks(theta, rhs, transpose)
