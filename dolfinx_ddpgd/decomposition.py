@@ -1,19 +1,18 @@
 """From one DOLFINx problem to an untrained model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from .base.arguments import whole_number
 from .base.parallel import collective_errors, parallel_work
+from .engines.choice import engine_for
 from .model import Model
-from .phases.online import Online
-from .results.fields import Origin
+from .problem.floating import held_by_its_mean
+from .problem.one_mesh import FullOrderModel
+from .problem.regions import Regions, material_regions
+from .results.domain import Origin
 from .schwarz.structure.cutting import cut
-from .schwarz.structure.floating import held_by_its_mean
-from .schwarz.structure.regions import in_one_piece, material_regions
-from .schwarz.structure.soundness import checked
-from .schwarz.structure.structure import Regions
+from .schwarz.structure.structure import Structure
 
 if TYPE_CHECKING:
     from .fem.types import DirichletBC, EntityMaps, Fields, Form, MeshTags, Outputs, Targets
@@ -36,9 +35,9 @@ def decompose(
 ) -> Model:
     """Cut one problem ``a(u, v) = L(v)`` into an untrained model. Collective on its mesh.
 
-    By default, and with ``overlap=0``, training gives regions that meet at reduced ports: the
-    fast way for one mesh. Otherwise the parts overlap, as in the paper, and can be saved
-    and placed one by one.
+    By default, and with ``overlap=0``, training gives a reduced basis: the fast way for one mesh.
+    With several regions that is substructuring. Otherwise the parts overlap, as in the paper, and
+    can be saved and placed one by one.
 
     Args:
         a: A bilinear UFL form on a scalar or vector Lagrange space.
@@ -69,22 +68,26 @@ def decompose(
         layers = whole_number(overlap, "decompose: overlap", 0)
     with parallel_work(comm):
         numbering = Numbering(space, "decompose")
-        labels, tagged = (None, True) if parts is None else cell_regions(parts, numbering)
-        problem = Forms(a, L, bcs, parameters, outputs, entity_maps, fields, mass)
-        exported = export(problem, numbering, {}, "decompose", may_spread=not layers)
+        labels = None
+        may_mark_materials = True
+        if parts is not None:
+            labels, may_mark_materials = cell_regions(parts, numbering)
+
+        forms = Forms(a, L, bcs, parameters, outputs, entity_maps, fields, mass)
+        exported = export(forms, numbering, {}, "decompose", may_spread=not layers)
         grid = exported.grid
-        equations, functionals, gauge = held_by_its_mean(
+        equations, wanted, gauge = held_by_its_mean(
             exported.equations, grid, exported.outputs, exported.volumes
         )
+
+        model: Structure | FullOrderModel
         with collective_errors(comm):
-            labels = material_regions(equations, grid) if labels is None else labels
+            if labels is None:
+                labels = material_regions(equations, grid)
             if layers:
-                structure = cut(equations, grid, functionals, labels, tagged, layers)
+                model = cut(equations, grid, wanted, labels, may_mark_materials, layers, gauge)
             else:
                 regions = Regions(labels, demanded=overlap is not None)
-                structure = in_one_piece(equations, grid, functionals, regions)
-            assert structure.whole is not None
-            in_time = equations if equations.mass is not None else None
-            whole = replace(structure.whole, gauge=gauge, equations=in_time)
-            structure = checked(replace(structure, whole=whole))
-        return Model._of(Online(structure, comm, Origin(space, numbering.nodes, numbering.points)))
+                model = FullOrderModel.of(equations, grid, wanted, regions, gauge)
+        origin = Origin(space, numbering.nodes, numbering.points)
+        return Model._of(engine_for(model, comm, origin))

@@ -10,8 +10,9 @@ import numpy as np
 from .base.arguments import labelled
 from .base.arrays import Array
 from .base.parallel import TURN, collective_errors
-from .phases.simulation import Run, Simulation
+from .engines.engine import Engine
 from .solution import State
+from .transient.simulation import Run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,23 +26,25 @@ class History:
     A slice, such as ``history[::100]``, is a shorter history. It is the same on every rank.
     """
 
-    def __init__(self, simulation: Simulation, run: Run, rows: Array) -> None:
-        self._simulation, self._run, self._rows = simulation, run, rows
+    def __init__(self, engine: Engine[Any], run: Run, indices: Array) -> None:
+        self._engine = engine
+        self._run = run
+        self._indices = indices  # of the run's times that this history shows
 
     @property
     def times(self) -> Array:
-        """Those that were asked for."""
-        return self._run.times[self._rows]
+        """The times that were asked for."""
+        return self._run.times[self._indices]
 
     @cached_property
     def outputs(self) -> dict[str, Array]:
         """Each output over the times."""
         with TURN:
-            found = self._simulation.outputs(self._run, self._rows)
-        return dict(zip(self._simulation.online.output_names.names, found, strict=True))
+            rows = self._engine.simulation.outputs_at(self._run, self._indices)
+        return dict(zip(self._engine.outputs.names.names, rows, strict=True))
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._indices)
 
     @overload
     def __getitem__(self, index: int) -> State: ...
@@ -51,11 +54,12 @@ class History:
 
     def __getitem__(self, index: int | slice) -> "State | History":
         if not isinstance(index, slice):
-            return Moment(self._simulation, self._run, int(self._rows[range(len(self))[index]]))
-        rows = self._rows[index]
-        if not len(rows) or rows[0] > rows[-1]:
+            position = range(len(self))[index]  # which checks the index as a list would
+            return Moment(self._engine, self._run, int(self._indices[position]))
+        indices = self._indices[index]
+        if not len(indices) or indices[0] > indices[-1]:
             raise ValueError(f"{index} leaves no time, or goes backwards; there are {len(self)}")
-        return History(self._simulation, self._run, rows)
+        return History(self._engine, self._run, indices)
 
     def __iter__(self) -> Iterator[State]:
         return (self[i] for i in range(len(self)))
@@ -67,12 +71,14 @@ class History:
         """
         from .io.paraview import write_series
 
-        online, times = self._simulation.online, self.times
-        last = np.flatnonzero(np.diff(times, append=np.inf) > 0).tolist()
-        frames = ((times[i], self[i]._patches(online.structure.field_names)) for i in last)
-        with TURN, collective_errors(online.comm):
-            if online.comm.rank == 0:
-                write_series(path, frames, online.structure.shapes)
+        comm = self._engine.comm
+        domain = self._engine.domain
+        times = self.times
+        last_of_each_time = np.flatnonzero(np.diff(times, append=np.inf) > 0).tolist()
+        frames = ((times[i], self[i]._patches(domain.field_names)) for i in last_of_each_time)
+        with TURN, collective_errors(comm):
+            if comm.rank == 0:
+                write_series(path, frames, domain.shapes)
 
     def plot(self, *, outputs: Sequence[str] | None = None) -> "Figure":
         """Draw the outputs over time, below the inputs that change, and return the figure.
@@ -82,16 +88,20 @@ class History:
         """
         from .io.plotting import curves
 
-        online, values = self._simulation.online, self._run.values[self._rows]
-        names = online.output_names.names if outputs is None else outputs
-        names = [names] if isinstance(names, str) else names
-        if not [online.output_names.number(name) for name in names]:
+        known = self._engine.outputs.names
+        if outputs is None:
+            outputs = known.names
+        names = [outputs] if isinstance(outputs, str) else list(outputs)
+        if not names:
             raise ValueError("there are no outputs to draw; draw a state with history[-1].plot()")
-        inputs = {
-            labelled(p.name, p.unit): column
-            for p, column in zip(online.structure.parameters, values.T, strict=True)
-            if np.ptp(column) > 0
-        }
+        for name in names:
+            known.number(name)  # which refuses an unknown one
+
+        inputs = {}
+        columns = self._run.values[self._indices].T
+        for parameter, column in zip(self._engine.domain.box.parameters, columns, strict=True):
+            if np.ptp(column) > 0:
+                inputs[labelled(parameter.name, parameter.unit)] = column
         return curves(self.times, inputs, {name: self.outputs[name] for name in names})
 
     def __repr__(self) -> str:
@@ -101,16 +111,17 @@ class History:
 class Moment(State):
     """One state of a run, from which another can go on."""
 
-    def __init__(self, simulation: Simulation, run: Run, index: int) -> None:
+    def __init__(self, engine: Engine[Any], run: Run, index: int) -> None:
         with TURN:
-            super().__init__(simulation.online, simulation.coupled(run, index))
-        self._simulation, self._run, self._index = simulation, run, index
+            super().__init__(engine, engine.simulation.state(run, index))
+        self._run = run
+        self._index = index
 
     def _outputs(self) -> Array:
-        return self._simulation.outputs(self._run, np.array([self._index]))[:, 0]
+        return self._engine.simulation.outputs_at(self._run, np.array([self._index])).ravel()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Moment, (self._simulation, self._run, self._index)
+        return Moment, (self._engine, self._run, self._index)
 
     def __repr__(self) -> str:
         return f"State(at time {self._run.times[self._index]:g})"

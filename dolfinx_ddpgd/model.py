@@ -4,42 +4,35 @@ import os
 import warnings
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .base.arguments import listed, whole_number
-from .base.arrays import Array, checksum
+from .base.arrays import Array
 from .base.parallel import TURN, Comm, collective_errors, concatenated, parallel_work, require_same
 from .base.petsc import MPI, Options
 from .base.progress import progress_bar
+from .engines.choice import engine_for
+from .engines.comparison import errors_against
+from .engines.engine import Engine
+from .engines.settings import Settings
+from .engines.summary import describe_model
+from .engines.sweep import sweep
 from .history import History, Moment
 from .io import storage
-from .io.summary import describe_model
 from .outputs import Max, Min
 from .pgd.collocated.methods import Clustered, Nodal
-from .phases.comparison import error_in_time, steady_error
-from .phases.offline import train_model
-from .phases.online import Online
-from .phases.parts import Settings
-from .phases.simulation import Simulation
-from .phases.state_space import state_space
-from .phases.sweep import sweep
-from .problem.outputs import Extreme
-from .results.outputs import OutputNames
-from .schwarz.structure.neighbours import find_links
-from .schwarz.structure.overlaps import require_distinct_spots, warn_of_disagreement
+from .results.domain import Domain
+from .schwarz.structure.building import require_same_structure, structure_of
 from .schwarz.structure.part import Part
-from .schwarz.structure.placement import Placement, freed_dofs, lay_out, place
-from .schwarz.structure.regions import is_spread
-from .schwarz.structure.soundness import checked
-from .schwarz.structure.structure import Structure
+from .schwarz.structure.placement import Placement, place
 from .separated.parameters import Parameter, Values
 from .solution import Solution, State
 from .subdomain import Subdomain, Surrogate
+from .transient.state_space import state_space
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
@@ -64,7 +57,7 @@ class Validation:
 
 
 class Model:
-    """Parts, coupled where they overlap. Collective.
+    """Parts, coupled where they overlap; or one mesh, from ``decompose``. Collective.
 
     Untrained parts are solved at full order, so a model of subdomains is the paper's DD-FEM.
 
@@ -83,55 +76,41 @@ class Model:
     ) -> None:
         with parallel_work(comm):
             with collective_errors(comm):
-                placements = _placements(parts)
-                parameters, distinct, layout = lay_out(placements)
-                require_distinct_spots(distinct, layout)
-                links = find_links(distinct, layout, freed_dofs(placements))
-                structure = Structure(parameters, distinct, layout, links, None, 0.0)
-                structure = checked(replace(structure, extremes=_extremes(outputs, structure)))
-                warn_of_disagreement(structure)
-            if comm.size > 1:
-                exact = structure.widths, layout.slots, links.source, layout.fixed
-                close = layout.frozen, layout.fixed_values, layout.shift, layout.rotation
-                sums = [*map(checksum, close), *(s for p in distinct for s in p.checksums())]
-                token = [zlib.crc32(np.ascontiguousarray(a)) for a in exact]
-                extremes = [(e.name, e.sign, e.field, e.component) for e in structure.extremes]
-                require_same(comm, (token, extremes), "parts", sums)
-        self._online = Online(structure, comm, None)
+                structure = structure_of(_placements(parts), outputs)
+            require_same_structure(comm, structure)
+        self._engine = engine_for(structure, comm)
 
     @classmethod
-    def _of(cls, online: Online) -> "Model":
+    def _of(cls, engine: Engine[Any]) -> "Model":
         model = cls.__new__(cls)
-        model._online = online
+        model._engine = engine
         return model
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         """The model's parameters, in the order in which arrays of values list them."""
-        return self._online.structure.parameters
+        return self._domain.box.parameters
 
     @property
     def output_names(self) -> tuple[str, ...]:
         """The keys of ``Solution.outputs``."""
-        return tuple(self._online.output_names.names)
+        return tuple(self._engine.outputs.names.names)
 
     @property
     def parts(self) -> tuple[Subdomain | Surrogate, ...]:
         """The distinct parts, which can be placed in other models.
 
-        Those of a decomposed model come without outputs, of which each holds only a share.
-        A model with ports cannot be taken apart: its one part is the whole.
+        The parts of a decomposed model come without outputs, of which each holds only a share.
+        A model of one mesh cannot be taken apart: its one part is the whole.
         """
-        structure = self._online.structure
-        if is_spread(structure):
+        if self._engine.is_distributed:
             raise ValueError(
                 "this untrained model is spread over the ranks, and has no parts; train it"
             )
-        parts = [p.without_outputs() if structure.whole else p for p in structure.parts]
-        return tuple(
-            Surrogate(part, self._online.comm) if part.report else Subdomain._of(part)
-            for part in parts
-        )
+        parts = [in_use.part for in_use in self._engine.parts()]
+        if self._domain.is_decomposed:
+            parts = [part.without_outputs() for part in parts]
+        return tuple(_public_part(part, self._engine.comm) for part in parts)
 
     def train(
         self,
@@ -143,15 +122,17 @@ class Model:
         checkpoint: str | os.PathLike[str] | None = None,
         time_scales: tuple[float, float] | None = None,
     ) -> "Model":
-        """A new model in which each distinct subdomain has been trained once. Collective.
+        """A new, trained model. Collective.
 
-        It warns if nothing was reduced, or if a direct solve is likely to be faster.
+        One mesh gets a reduced basis. Of overlapping parts, each distinct one is trained once by
+        PGD. It warns if nothing was reduced, or if a direct solve is likely to be faster.
 
         Args:
-            tol: The relative max-norm error of the unknown and of each field against full order,
-                anywhere in the parameter box.
-            method: ``None`` for block PGD, or for reduced ports if the model was cut for them.
-                ``Nodal`` and ``Clustered`` ignore ``tol``.
+            tol: The largest error against full order, anywhere in the parameter box. The unknown
+                and each field count against their own largest absolute value, so pose a small
+                rise on a large offset as the rise.
+            method: ``None`` for a reduced basis of one mesh, and for block PGD of overlapping
+                parts. ``Nodal`` and ``Clustered`` ignore ``tol``.
             progress: Whether to show a bar; by default on a terminal.
             petsc_options: For the full-order solves' KSP, under the prefix ``ddpgd_local_``.
             checkpoint: A folder in which finished parts and snapshots are kept, and from which
@@ -159,14 +140,18 @@ class Model:
             time_scales: For a problem with a mass: ``tol`` then holds in ``simulate`` from the
                 shortest time after the start or a jump, up to the longest.
         """
-        comm = self._online.comm
+        comm = self._engine.comm
         with parallel_work(comm):
             with collective_errors(comm):
-                settings = Settings(tol, method, progress, petsc_options, time_scales)
-            return self._of(train_model(self._online, settings, checkpoint))
+                settings = Settings(tol, method, progress, petsc_options, time_scales, checkpoint)
+            trained = self._engine.train(settings)
+        lack_of_gain = trained.lack_of_gain()
+        if lack_of_gain:
+            warnings.warn(f"train {lack_of_gain}", stacklevel=2)
+        return self._of(trained)
 
     def solve(self, values: Values = (), *, petsc_options: Options | None = None) -> Solution:
-        """Couple the parts at these parameter values. Collective.
+        """The steady solution at these parameter values. Collective.
 
         Args:
             values: By name, as a mapping or a named row; or an array in the order of
@@ -174,9 +159,10 @@ class Model:
             petsc_options: For the KSP, under the prefix ``ddpgd_``.
                 ``{"pc_type": "none", "ksp_rtol": 1e-6}`` is the paper's plain GMRES.
         """
-        with parallel_work(self._online.comm):
-            online, point = self._online.complete(), self._read(values, False)
-            return Solution(online, online.solve(point, petsc_options), petsc_options)
+        with parallel_work(self._engine.comm):
+            engine = self._engine.complete()
+            point = self._read(values, many=False)
+            return Solution(engine, engine.solve(point, petsc_options), petsc_options)
 
     def sweep(self, samples: Values, *, progress: bool | None = None) -> dict[str, Array]:
         """Each output at many parameter values. Collective: the ranks share the samples.
@@ -194,27 +180,29 @@ class Model:
         self, samples: Values, output: str, *, progress: bool | None = None
     ) -> dict[str, Array]:
         """``Solution.gradient`` for each of the samples that ``sweep`` takes. Collective."""
-        number = self._online.output_names.number(output)
-        return self._swept(samples, number, self._online.structure.box.names, progress)
+        number = self._engine.outputs.names.number(output)
+        return self._swept(samples, number, self._domain.box.names, progress)
 
     def _swept(
         self, given: Values, gradient_of: int | None, names: Sequence[str], progress: bool | None
     ) -> dict[str, Array]:
-        comm = self._online.comm
+        """The outputs, or the derivatives of one, as a column for each of the ``names``."""
+        comm = self._engine.comm
         with parallel_work(comm):
-            samples = self._read(given, True)
+            samples = self._read(given, many=True)
             require_same(comm, gradient_of, "outputs")
-            mine = np.array_split(samples, comm.size)[comm.rank]
-            online = self._online.complete().alone if comm.size > 1 else self._online
-            results = [np.zeros((0, len(names)))]
+            own_samples = np.array_split(samples, comm.size)[comm.rank]
+            engine = self._engine.on_one_rank()
+            batches = [np.zeros((0, len(names)))]
             with (
                 collective_errors(comm),
                 progress_bar(progress, comm, "sweep", "samples", len(samples)) as bar,
             ):
-                for rows in sweep(online, mine, gradient_of):
-                    results.append(rows)
+                for rows in sweep(engine, own_samples, gradient_of):
+                    batches.append(rows)
                     bar.update(min(comm.size * len(rows), len(samples) - bar.n))
-            return dict(zip(names, concatenated(comm, np.vstack(results)).T.copy(), strict=True))
+            columns = concatenated(comm, np.vstack(batches)).T.copy()
+            return dict(zip(names, columns, strict=True))
 
     def simulate(
         self, values: Values, times: ArrayLike, *, initial: float | str | State = 0.0
@@ -228,26 +216,22 @@ class Model:
             initial: The state at ``times[0]``: a uniform number, ``"steady"``, or a state of this
                 model, such as ``history[-1]``.
         """
-        comm = self._online.comm
+        comm = self._engine.comm
         with parallel_work(comm):
-            simulation, given = self._simulation, isinstance(initial, State)
+            engine = self._engine.complete()
+            simulation = engine.simulation
             with collective_errors(comm):
-                times, inputs, uniform = simulation.read(values, times, 0.0 if given else initial)
-                if (
-                    isinstance(initial, State)
-                    and initial._online.structure is not simulation.online.structure
-                ):
-                    raise ValueError(
-                        "initial is a state of another model, or of a copy; pass one of this "
-                        "model's own, and pickle a state together with its model"
-                    )
+                number_or_word = 0.0 if isinstance(initial, State) else initial
+                times, inputs, uniform = simulation.read(values, times, number_or_word)
+                if isinstance(initial, State):
+                    _require_own_state(initial, engine)
             require_same(comm, (zlib.crc32(times), zlib.crc32(inputs), uniform), "times or values")
-            start = initial._coupled if isinstance(initial, State) else uniform
+
+            start = initial._nodal if isinstance(initial, State) else uniform
             memory = initial._run.start.memory if isinstance(initial, Moment) else None
             with collective_errors(comm):
-                return History(
-                    simulation, simulation.run(times, inputs, start, memory), np.arange(len(times))
-                )
+                run = simulation.run(times, inputs, start, memory)
+            return History(engine, run, np.arange(len(times)))
 
     def state_space(self, values: Values = ()) -> "StateSpace":
         """The reduced dynamics, for SciPy and control tools. The zero state is the zero field.
@@ -258,15 +242,12 @@ class Model:
         """
         from scipy.signal import StateSpace  # slow to import
 
-        with parallel_work(self._online.comm):
-            return StateSpace(*state_space(self._simulation, values))
-
-    @cached_property
-    def _simulation(self) -> Simulation:
-        return Simulation(self._online.complete())
+        with parallel_work(self._engine.comm):
+            matrices = state_space(self._engine.complete().simulation, values)
+        return StateSpace(*matrices)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model._of, (self._online,)
+        return Model._of, (self._engine,)
 
     def validate(self, reference: "Model", *, samples: int = 10, seed: int = 0) -> Validation:
         """Measure the error against the untrained model. Collective.
@@ -283,65 +264,69 @@ class Model:
             raise TypeError(
                 f"reference must be the untrained Model, not {type(reference).__name__}"
             )
-        box, theirs = self._online.structure.box, reference._online.structure.box
-        if sorted(box.names) != sorted(theirs.names):
+        box = self._domain.box
+        reference_names = reference._domain.box.names
+        if sorted(box.names) != sorted(reference_names):
             raise ValueError(
-                f"the reference has parameters {listed(theirs.names)}, but this model has "
+                f"the reference has parameters {listed(reference_names)}, but this model has "
                 f"{listed(box.names)}; pass the model that this one was trained from"
             )
-        if any(part.report for part in reference._online.structure.parts):
+        if any(in_use.part.report for in_use in reference._engine.parts()):
             warnings.warn(
                 "validate: the reference has trained parts, whose own error is not measured; "
                 "pass the model of untrained subdomains",
                 stacklevel=2,
             )
         points = box.sample(np.random.default_rng(seed), whole_number(samples, "samples", 1))
-        structure, order = self._online.structure, [box.names.index(name) for name in theirs.names]
-        in_time = bool(structure.time_scales) and reference._online.structure.has_mass
-        errors = np.zeros(len(points))
-        with parallel_work(self._online.comm):
-            for i, point in enumerate(points):
-                values = point, theirs.read(point[order])
-                if not (in_time and structure.no_steady_state):
-                    errors[i] = steady_error(
-                        self._online.complete(), reference._online.complete(), *values
-                    )
-                if in_time:
-                    both = self._simulation, reference._simulation
-                    errors[i] = max(
-                        errors[i], error_in_time(*both, *values, from_uniform=i % 2 == 1)
-                    )
+        with parallel_work(self._engine.comm):
+            errors = errors_against(self._engine.complete(), reference._engine.complete(), points)
         return Validation(float(errors.max()), errors, points)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file, atomically. Collective."""
+        comm = self._engine.comm
         with TURN:
-            structure = self._online.complete().structure
-            with collective_errors(self._online.comm):
-                if self._online.comm.rank == 0:
-                    storage.write(path, structure)
+            model = self._engine.complete().model
+            with collective_errors(comm):
+                if comm.rank == 0:
+                    storage.write(path, model)
 
     def summary(self) -> str:
         """Every parameter, output and part, with its modes or why it is at full order."""
-        return describe_model(self._online.structure, self._online.output_names, complete=True)
+        return describe_model(self._engine, complete=True)
 
     def __repr__(self) -> str:
-        return describe_model(self._online.structure, self._online.output_names, complete=False)
+        return describe_model(self._engine, complete=False)
 
     @property
-    def _domain(self) -> Structure:
-        return self._online.structure
+    def _domain(self) -> Domain:
+        return self._engine.domain
 
     def _is_extreme(self, output: str) -> bool:
-        return self._online.output_names.number(output) in self._online.output_names.extremes
+        names = self._engine.outputs.names
+        return names.number(output) in names.extremes
 
     def _read(self, values: Any, many: bool) -> Array:
-        comm = self._online.comm
+        """A caller's values as one point or as many, which all ranks must share. Collective."""
+        comm = self._engine.comm
         with collective_errors(comm):
-            array = self._online.structure.box.read(values, many)
+            points = self._engine.domain.box.read(values, many)
         if comm.size > 1:
-            require_same(comm, zlib.crc32(np.ascontiguousarray(array)), "parameter values")
-        return array
+            require_same(comm, zlib.crc32(np.ascontiguousarray(points)), "parameter values")
+        return points
+
+
+def _require_own_state(state: State, engine: Engine[Any]) -> None:
+    if state._engine.model is not engine.model:
+        raise ValueError(
+            "initial is a state of another model, or of a copy; pass one of this model's own, and "
+            "pickle a state together with its model"
+        )
+
+
+def _public_part(part: Part, comm: Comm) -> Subdomain | Surrogate:
+    public: Subdomain | Surrogate = Surrogate(part, comm) if part.report else Subdomain._of(part)
+    return public
 
 
 def _placements(parts: Any) -> list[Placement]:
@@ -356,24 +341,6 @@ def _placements(parts: Any) -> list[Placement]:
     return [item if isinstance(item, Placement) else place(item._part) for item in items]
 
 
-def _extremes(outputs: Any, structure: Structure) -> tuple[Extreme, ...]:
-    outputs, shapes = {} if outputs is None else outputs, structure.shapes
-    if not isinstance(outputs, Mapping) or not all(
-        isinstance(name, str) and isinstance(given, Max | Min) for name, given in outputs.items()
-    ):
-        raise TypeError(
-            "a Model's outputs must be a dictionary {name: Max or Min}; give forms, points and "
-            "reactions to its subdomains"
-        )
-    taken = OutputNames(structure).names if outputs else []
-    for name, given in outputs.items():
-        if given.cells is not None:
-            raise ValueError(f'output "{name}" is over all placements; pass cells= in a Subdomain')
-        if name in taken:
-            raise ValueError(f'a placement has an output "{name}" too; rename one')
-    return tuple(Extreme.of(name, given, shapes, None) for name, given in outputs.items())
-
-
 def load(
     path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD
 ) -> Model | Surrogate | Subdomain:
@@ -385,5 +352,5 @@ def load(
     with TURN, collective_errors(comm):
         stored = storage.read(path)
     if isinstance(stored, Part):
-        return Surrogate(stored, comm) if stored.report else Subdomain._of(stored)
-    return Model._of(Online(stored, comm, None))
+        return _public_part(stored, comm)
+    return Model._of(engine_for(stored, comm))

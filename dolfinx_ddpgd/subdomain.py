@@ -12,11 +12,12 @@ from .base.arrays import Array, join
 from .base.errors import is_users
 from .base.parallel import TURN, Comm, collective_errors, parallel_work
 from .base.petsc import MPI, Options
+from .engines.part_training import require_trainable, train_part
+from .engines.settings import Settings
 from .io import storage
 from .io.summary import describe_part
 from .pgd.collocated.methods import Clustered, Nodal
 from .pgd.full_order import FullOrder
-from .phases.parts import Settings, require_trainable, train_part
 from .problem.checks import check_diagonal
 from .problem.equations import Equations
 from .problem.outputs import Outputs
@@ -38,6 +39,8 @@ __all__ = ["Subdomain", "Surrogate"]
 
 
 class _Placeable:
+    """What subdomains and surrogates share. It holds a part, or an error that has to wait."""
+
     _built: Part | Exception
 
     @classmethod
@@ -150,8 +153,8 @@ class Subdomain(_Placeable):
         on_interfaces = interface_dofs(interfaces, numbering, who)
         try:
             with parallel_work(MPI.COMM_SELF):
-                given = Forms(a, L, bcs, parameters, outputs, entity_maps, fields, mass, geometry)
-                problem = export(given, numbering, on_interfaces, who)
+                forms = Forms(a, L, bcs, parameters, outputs, entity_maps, fields, mass, geometry)
+                problem = export(forms, numbering, on_interfaces, who)
         except Exception as error:
             self._built = _deferred(error)
         else:
@@ -201,8 +204,8 @@ class Subdomain(_Placeable):
     @property
     def system(self) -> SeparatedSystem:
         """The terms: ``.matrices``, ``.traces``, ``.loads``, ``.coefficients(values)``."""
-        assert isinstance(self._part.solver, FullOrder)
-        return self._part.solver.system
+        assert self._part.system is not None
+        return self._part.system
 
     def train(
         self,
@@ -217,8 +220,9 @@ class Subdomain(_Placeable):
         """Train a surrogate. Collective: the ranks share the interface problems.
 
         Args:
-            tol: The relative max-norm error of the local field, anywhere in the parameter box.
-                The coupling can amplify it; ``Model.train`` takes that into account.
+            tol: The largest error against full order, anywhere in the parameter box, as a share
+                of the largest absolute value. It holds for this part on its own. A coupling can
+                amplify it, which ``Model.train`` takes into account.
             method: ``None`` for block PGD. ``Nodal`` and ``Clustered`` ignore ``tol``.
             comm: The ranks.
             progress: Whether to show a bar; by default on a terminal.
@@ -227,20 +231,21 @@ class Subdomain(_Placeable):
         """
         with parallel_work(comm):
             with collective_errors(comm):
-                part, settings = (
-                    self._part,
-                    Settings(tol, method, progress, petsc_options, time_scales),
-                )
-                settings.require_mass(bool(part.body.equations and part.body.equations.mass))
+                part = self._part
+                settings = Settings(tol, method, progress, petsc_options, time_scales)
+                equations = part.body.equations
+                settings.require_mass(bool(equations and equations.mass))
             require_trainable([part], settings, comm)
-            return Surrogate(settings.stamped(train_part(part, settings, comm)), comm)
+            trained = train_part(part, settings, comm)
+            return Surrogate(settings.stamped(trained), comm)
 
 
 class Surrogate(_Placeable):
     """A trained part. Made by ``Subdomain.train`` and by ``load``."""
 
     def __init__(self, part: Part, comm: Comm) -> None:
-        self._built, self._comm = part, comm
+        self._built = part
+        self._comm = comm
 
     @property
     def report(self) -> Report:
@@ -291,7 +296,8 @@ def _whole_part(
     """The part that a problem is as a whole, given the dofs of each interface."""
     dofs = np.arange(len(equations.constrained))
     free = np.setdiff1d(dofs[~equations.constrained], join(on_interfaces.values()))
-    system, _ = equations.cut(name or "subdomain", dofs, free, np.arange(len(equations.parameters)))
+    every_parameter = np.arange(len(equations.parameters))
+    system, _ = equations.cut(name or "subdomain", dofs, free, every_parameter)
     check_diagonal(system)
     positions = {}
     for interface, on_it in on_interfaces.items():

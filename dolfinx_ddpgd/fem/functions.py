@@ -1,6 +1,9 @@
 """Putting a solution into a DOLFINx function space."""
 
+import math
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +14,35 @@ from ..base.arrays import Array, largest
 from ..base.parallel import collective_errors
 from ..base.petsc import MPI
 from ..problem.outputs import UNKNOWN
-from ..results.coupled import Coupled
-from ..results.derived import FieldProbe
-from ..results.fields import FieldMap, Origin, Probe
-from ..results.meshes import PlacedMesh
+from ..results.domain import Domain, Origin
+from ..results.locating import cells_at_points
+from ..results.probes import FieldProbe, probe_at_points
+from ..results.solutions import NodalSolution
+from ..space.grid import Grid
 from .compat import cell_vertices
 from .space import require_lagrange
 
+_SAME_POINT = 1e-10  # share of a mesh's extent within which two points are one
+_MOVED = 1e-6  # share of a mesh's extent beyond which it has another shape
+_INWARDS = 1e-5  # share of the way from a node to the middle of its cell
 
-class _Known(NamedTuple):
-    """A space, where its mesh lay if that matters, and the probe of its dofs."""
+# Gives the unknown at a space's dofs, or a derived field at the nodes of each owned cell.
+_Reader = Callable[[NodalSolution], Array]
+
+
+class _KnownSpace(NamedTuple):
+    """A space, where its mesh lay if that matters, and the reader of its dofs."""
 
     space: Any
     points: Array | None
-    probe: Probe | FieldProbe
+    reader: _Reader
+
+
+class _KnownMesh(NamedTuple):
+    """The mesh that was decomposed, or a copy of it, with the grid's vertex for each point."""
+
+    mesh: Any
+    vertices: Array
 
 
 class Transfer:
@@ -34,162 +52,194 @@ class Transfer:
     whatever shape the parameters give that mesh. On any other mesh, its points are physical ones.
 
     Args:
-        field_map: The model's.
-        meshes: Likewise.
+        domain: The model's meshes.
         origin: For a decomposed model, where it came from.
     """
 
-    def __init__(
-        self, field_map: FieldMap, meshes: list[PlacedMesh], origin: Origin | None
-    ) -> None:
-        self._field_map, self._structure, self._origin = field_map, field_map.structure, origin
-        self._meshes = meshes
-        self._last: dict[str, _Known] = {}
-        # The meshes that are the model's own, each with the grid's vertex for each of its points.
-        self._copies = [] if origin is None else [(origin.space.mesh, origin.vertices)]
-        self._warned = False
+    def __init__(self, domain: Domain, origin: Origin | None) -> None:
+        self._domain = domain
+        self._origin = origin
+        self._decomposed: Grid | None = domain.meshes[0].grid if domain.is_decomposed else None
+        self._last_spaces: dict[str, _KnownSpace] = {}
+        self._last_copy: _KnownMesh | None = None
+        self._has_warned = False
 
-    def function(self, space: Any, coupled: Coupled, name: str, move_mesh: bool | None) -> Any:
+    def function(
+        self, space: Any, solution: NodalSolution, name: str, move_mesh: bool | None
+    ) -> Any:
         """A field of the solution in ``space``, ghosts included. Collective on its mesh."""
-        probe = self._remembered(space, name) or self._search(space, name, coupled.values)
+        reader = self._remembered(space, name) or self._new_reader(space, name, solution.values)
         function = fem.Function(space, name=name)
         with collective_errors(space.mesh.comm):
-            found = probe(coupled)
+            values = reader(solution)
         if name == UNKNOWN:
-            function.x.array[:] = found
+            function.x.array[:] = values.ravel()
         else:
-            _average(function, found)
+            _average_over_cells(function, values)
         function.x.scatter_forward()
-        if self._field_map.moves and (move_mesh or (move_mesh is None and not self._warned)):
-            self._follow(space.mesh, coupled.values, bool(move_mesh))
+
+        if self._domain.moves and move_mesh:
+            self._move(space.mesh, solution.values)
+        elif self._domain.moves and move_mesh is None and not self._has_warned:
+            self._warn_of_other_shape(space.mesh, solution.values)
         return function
 
-    def _remembered(self, space: Any, name: str) -> Probe | FieldProbe | None:
-        last = self._last.get(name)
+    def _remembered(self, space: Any, name: str) -> _Reader | None:
+        last = self._last_spaces.get(name)
         if last is None or last.space is not space:
             return None
-        still = last.points is None or np.array_equal(last.points, space.mesh.geometry.x)
-        return last.probe if space.mesh.comm.allreduce(still, MPI.LAND) else None
+        is_unmoved = last.points is None or np.array_equal(last.points, space.mesh.geometry.x)
+        return last.reader if space.mesh.comm.allreduce(is_unmoved, MPI.LAND) else None
 
-    def _search(self, space: Any, name: str, values: Array) -> Probe | FieldProbe:
-        field_map, structure, derived = self._field_map, self._structure, name != UNKNOWN
-        if self._origin is not None and self._origin.space is space and not derived:
-            self._last[name] = _Known(space, None, field_map.probe_of_nodes(self._origin.nodes))
-            return self._last[name].probe
-        require_lagrange(space, "function", continuous=False, tensors=derived)
-        mesh, components = space.mesh, int(np.prod(structure.shapes[name]))
-        shape = space.dofmap.index_map_bs, mesh.geometry.dim
-        if shape != (components, structure.dim):
-            raise ValueError(
-                f"function: the space has {shape[0]} components in {shape[1]}D, but the "
-                f"{'field' if derived else 'solution'} has {components} in {structure.dim}D"
-            )
-        vertices = self._vertices_of(mesh) if field_map.moves else None
+    def _new_reader(self, space: Any, name: str, values: Array) -> _Reader:
+        """Find the dofs of a space in the model, and remember them unless the shape matters."""
+        domain = self._domain
+        reader: _Reader
+        if self._origin is not None and self._origin.space is space and name == UNKNOWN:
+            (own_mesh,) = domain.meshes
+            selection = own_mesh.select_nodes(self._origin.nodes, often=True)
+            reader = partial(own_mesh.read, selection=selection, copies=own_mesh.copies)
+            self._last_spaces[name] = _KnownSpace(space, None, reader)
+            return reader
+
+        self._require_fitting(space, name)
+        mesh = space.mesh
+        vertices = self._vertices_of(mesh) if domain.moves else None
         lying = mesh.geometry.x.copy()
         try:
-            if vertices is not None and structure.whole is not None:
-                _place(mesh, vertices, structure.whole.grid.vertices)
-            points = space.tabulate_dof_coordinates()[:, : structure.dim]
-            steps = _inwards(space, points) if field_map.cracked or derived else None
+            if vertices is not None:  # the model's own mesh is searched at rest
+                assert self._decomposed is not None
+                _place(mesh, vertices, self._decomposed.vertices)
+            points = space.tabulate_dof_coordinates()[:, : domain.dim]
+            steps = _steps_inwards(space, points) if domain.cracked or name != UNKNOWN else None
         finally:
             mesh.geometry.x[:] = lying
-        physical, cells = values if vertices is None else None, space.dofmap.list
-        probe: Probe | FieldProbe
         with collective_errors(mesh.comm):
-            if steps is None:
-                probe = field_map.probe(points, physical)
-            elif derived:
-                own = slice(_owned_cells(space))
-                steps = steps[own].reshape(-1, structure.dim)
-                at = field_map.locate_cells(points[cells[own].ravel()], physical, steps)
-                probe = FieldProbe(field_map, self._meshes, name, at)
-            else:
-                by_node = np.zeros(points.shape)
-                by_node[cells] = steps
-                probe = field_map.probe(points, physical, by_node)
-        if vertices is not None or not field_map.moves:
-            self._last[name] = _Known(space, lying if vertices is None else None, probe)
-        return probe
+            reader = self._probe(space, name, points, steps, values if vertices is None else None)
+
+        if vertices is not None:
+            self._last_spaces[name] = _KnownSpace(space, None, reader)
+        elif not domain.moves:
+            self._last_spaces[name] = _KnownSpace(space, lying, reader)
+        return reader
+
+    def _require_fitting(self, space: Any, name: str) -> None:
+        is_derived = name != UNKNOWN
+        require_lagrange(space, "function", continuous=False, tensors=is_derived)
+        components = space.dofmap.index_map_bs
+        dim = space.mesh.geometry.dim
+        wanted = math.prod(self._domain.shapes[name])
+        if components != wanted or dim != self._domain.dim:
+            raise ValueError(
+                f"function: the space has {components} components in {dim}D, but the "
+                f"{'field' if is_derived else 'solution'} has {wanted} in {self._domain.dim}D"
+            )
+
+    def _probe(
+        self, space: Any, name: str, points: Array, steps: Array | None, values: Array | None
+    ) -> _Reader:
+        """The probe at a space's nodes. ``steps`` lead from each node of each cell into it."""
+        domain = self._domain
+        cell_nodes = space.dofmap.list
+        if steps is None:
+            return probe_at_points(domain, points, values)
+        if name == UNKNOWN:
+            step_of_node = np.zeros(points.shape)
+            step_of_node[cell_nodes] = steps
+            return probe_at_points(domain, points, values, step_of_node)
+        owned = slice(_owned_cell_count(space))
+        cell_points = points[cell_nodes[owned].ravel()]
+        located = cells_at_points(domain, cell_points, values, steps[owned].reshape(-1, domain.dim))
+        return FieldProbe(domain, name, located)
 
     def _vertices_of(self, mesh: Any) -> Array | None:
         """The grid's vertex for each point of a mesh, if that is a decomposed model's own."""
-        whole = self._structure.whole
-        for copy, vertices in self._copies:
-            if copy is mesh:
-                return vertices
-        if whole is None or mesh.geometry.index_map().size_global != len(whole.grid.vertices):
+        if self._origin is not None and self._origin.space.mesh is mesh:
+            return self._origin.vertices
+        if self._last_copy is not None and self._last_copy.mesh is mesh:
+            return self._last_copy.vertices
+        grid = self._decomposed
+        if grid is None or mesh.geometry.index_map().size_global != len(grid.vertices):
             return None
-        distances, vertices = cKDTree(whole.grid.vertices).query(
-            mesh.geometry.x[:, : whole.grid.dim]
-        )
-        if not mesh.comm.allreduce(largest(distances) <= 1e-10 * whole.grid.extent, MPI.LAND):
+        distances, vertices = cKDTree(grid.vertices).query(mesh.geometry.x[:, : grid.dim])
+        if not mesh.comm.allreduce(largest(distances) <= _SAME_POINT * grid.extent, MPI.LAND):
             return None
-        self._copies[self._origin is not None :] = [(mesh, vertices)]
+        self._last_copy = _KnownMesh(mesh, vertices)
         return vertices
 
-    def _follow(self, mesh: Any, values: Array, move: bool) -> None:
-        """Give a mesh the solution's shape, or warn if it is the model's own and has another."""
-        whole, vertices = self._structure.whole, self._vertices_of(mesh)
-        if whole is None or vertices is None:
-            if move:
-                raise ValueError(
-                    "function: move_mesh needs the mesh that was decomposed, or a copy of it at "
-                    "rest; any other mesh must have the solution's shape already"
-                )
-            stale = whole is None and self._is_a_part_at_rest(mesh, values)
+    def _move(self, mesh: Any, values: Array) -> None:
+        """Give the model's own mesh the shape that it has at these parameter values."""
+        vertices = self._vertices_of(mesh)
+        if self._decomposed is None or vertices is None:
+            raise ValueError(
+                "function: move_mesh needs the mesh that was decomposed, or a copy of it at "
+                "rest; any other mesh must have the solution's shape already"
+            )
+        _place(mesh, vertices, self._decomposed.moved(values).vertices)
+
+    def _warn_of_other_shape(self, mesh: Any, values: Array) -> None:
+        """Warn, once, if a mesh is one of the model's own and lacks the solution's shape."""
+        if self._decomposed is None:
+            has_other_shape = self._is_a_part_at_rest(mesh, values)
             fault = "are read as physical ones, so they miss the part's own nodes; move the mesh"
         else:
-            shape = whole.grid.moved(values).vertices
-            if move:
-                _place(mesh, vertices, shape)
-                return
-            gaps = (mesh.geometry.x[:, : shape.shape[1]] - shape[vertices])[vertices >= 0]
-            stale = mesh.comm.allreduce(largest(gaps) > 1e-6 * whole.grid.extent, MPI.LOR)
+            has_other_shape = self._differs_from(mesh, self._decomposed, values)
             fault = (
                 "stay where they are. The nodal values are right, but derivatives and integrals "
                 "need the moved mesh: pass move_mesh=True, or move_mesh=False to silence this"
             )
-        if stale:
-            self._warned = True
+        if has_other_shape:
+            self._has_warned = True
             message = f"function: the parameters change the shape, but this mesh's points {fault}"
             warnings.warn(message, stacklevel=4)
 
+    def _differs_from(self, mesh: Any, grid: Grid, values: Array) -> bool:
+        """Whether a mesh is the decomposed one, and lies elsewhere than at these values."""
+        vertices = self._vertices_of(mesh)
+        if vertices is None:
+            return False
+        gaps = mesh.geometry.x[:, : grid.dim] - grid.moved(values).vertices[vertices]
+        differs_here = largest(gaps[vertices >= 0]) > _MOVED * grid.extent
+        return bool(mesh.comm.allreduce(differs_here, MPI.LOR))
+
     def _is_a_part_at_rest(self, mesh: Any, values: Array) -> bool:
         """Whether a mesh is that of a placed part which these values move."""
-        structure = self._structure
-        points = mesh.geometry.x[:, : structure.dim]
-        for part, members in zip(structure.parts, structure.members, strict=True):
-            grid = part.body.grid
+        points = mesh.geometry.x[:, : self._domain.dim]
+        for part in self._domain.meshes:
+            grid = part.grid
             if grid.motion is None or mesh.comm.size > 1 or len(points) != len(grid.vertices):
                 continue
-            if largest(cKDTree(grid.vertices).query(points)[0]) <= 1e-10 * grid.extent:
-                shape = grid.moved(structure.local_values(values, members[:1])[0])
-                return largest(shape.vertices - grid.vertices) > 1e-6 * grid.extent
+            distances, _ = cKDTree(grid.vertices).query(points)
+            if largest(distances) <= _SAME_POINT * grid.extent:
+                (moved,) = part.vertices(values, part.copies[:1])
+                return largest(moved - grid.vertices) > _MOVED * grid.extent
         return False
 
 
 def _place(mesh: Any, vertices: Array, shape: Array) -> None:
-    used = vertices >= 0
-    mesh.geometry.x[used, : shape.shape[1]] = shape[vertices[used]]
+    """Move a mesh's points to ``shape[vertices]``. A point that no cell uses has the vertex -1."""
+    is_used = vertices >= 0
+    mesh.geometry.x[is_used, : shape.shape[1]] = shape[vertices[is_used]]
 
 
-def _inwards(space: Any, points: Array) -> Array:
+def _steps_inwards(space: Any, points: Array) -> Array:
     """A tiny step from each node of each cell into it. That tells the sides of a jump apart."""
     mesh = space.mesh
-    middles = mesh.geometry.x[cell_vertices(mesh)].mean(axis=1)[:, None, : points.shape[1]]
-    return 1e-5 * (middles - points[space.dofmap.list])
+    middles = mesh.geometry.x[cell_vertices(mesh)].mean(axis=1)[:, : points.shape[1]]
+    return _INWARDS * (middles[:, None] - points[space.dofmap.list])
 
 
-def _owned_cells(space: Any) -> int:
+def _owned_cell_count(space: Any) -> int:
     topology = space.mesh.topology
     return int(topology.index_map(topology.dim).size_local)
 
 
-def _average(function: Any, by_cell: Array) -> None:
+def _average_over_cells(function: Any, by_cell: Array) -> None:
     """Give each node the mean of its cells' values. In a discontinuous space it has one cell."""
     space = function.function_space
-    nodes, counts = space.dofmap.list[: _owned_cells(space)].ravel(), fem.Function(space).x
-    for vector, values in ((function.x, by_cell), (counts, 1.0)):
-        np.add.at(vector.array.reshape(-1, by_cell.shape[1]), nodes, values)
+    nodes = space.dofmap.list[: _owned_cell_count(space)].ravel()
+    cell_counts = fem.Function(space).x
+    for vector, addends in ((function.x, by_cell), (cell_counts, 1.0)):
+        np.add.at(vector.array.reshape(-1, by_cell.shape[1]), nodes, addends)
         vector.scatter_reverse(la.InsertMode.add)
-    function.x.array[:] /= np.maximum(counts.array, 1)
+    function.x.array[:] /= np.maximum(cell_counts.array, 1)

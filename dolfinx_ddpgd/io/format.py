@@ -1,13 +1,12 @@
-"""The file format's own names, and the upgrades of older files. See docs/file-format.md.
+"""The file format's own names. See docs/file-format.md.
 
 A file holds records with fields. The table gives each record's class, and lists its fields. A
 field is read from the attribute of the same name, unless it is written ``field=attribute``. So a
-class or an attribute can be renamed without changing any file. An attribute ``distribution`` is no
-field: only what is whole is saved.
+class or an attribute can be renamed without changing any file. An attribute ``distribution`` is
+no field: only what is whole is saved.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..pgd.block.basis import BlockBasis, CentreResponse, CompactBasis
 from ..pgd.block.galerkin import Galerkin
@@ -15,23 +14,20 @@ from ..pgd.block.modes import BlockModes
 from ..pgd.collocated.modes import CollocatedModes
 from ..pgd.full_order import FullOrder
 from ..problem.equations import Equations
+from ..problem.floating import Gauge
+from ..problem.one_mesh import FullOrderModel, OneMesh
 from ..problem.outputs import Extreme, Field, Outputs
-from ..problem.report import Report
+from ..problem.regions import Regions
+from ..problem.report import Report, Timing
+from ..problem.restraint import Restraint
 from ..problem.system import Dofs, SeparatedSystem
+from ..reduced.as_part import ReducedPart
 from ..reduced.basis import ReducedBasis, ReducedMass, RegionModes
+from ..reduced.model import ReducedModel
 from ..reduced.system import ReducedSystem
 from ..reduced_basis.training import Round
 from ..schwarz.structure.part import Body, Part
-from ..schwarz.structure.structure import (
-    Gauge,
-    Layout,
-    Links,
-    Regions,
-    Restriction,
-    Structure,
-    Timing,
-    WholeMesh,
-)
+from ..schwarz.structure.structure import Layout, Links, Restriction, Structure, WholeMesh
 from ..separated.chebyshev import ChebyshevSeries
 from ..separated.coefficients import Coefficients
 from ..separated.formulas import Formula
@@ -39,8 +35,7 @@ from ..separated.parameters import Parameter
 from ..separated.separated import Separated
 from ..space.element import Element
 from ..space.grid import Grid
-
-Manifest = list[dict[str, Any]]
+from .upgrades import UPGRADES
 
 
 class Record(NamedTuple):
@@ -56,6 +51,11 @@ def _record(kind: type, fields: str) -> Record:
 
 
 RECORDS = {
+    "ReducedModel": _record(ReducedModel, "mesh basis report time_scales timing"),
+    "FullOrderModel": _record(FullOrderModel, "mesh system equations"),
+    "OneMesh": _record(OneMesh, "grid outputs regions gauge restraint no_steady_state"),
+    "Restraint": _record(Restraint, "forces stiffness"),
+    "ReducedPart": _record(ReducedPart, "basis"),
     "Structure": _record(
         Structure,
         "parameters parts layout links whole tol timing coupling_tol extremes no_steady_state "
@@ -64,15 +64,14 @@ RECORDS = {
     "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
     "Links": _record(Links, "target source kind restrictions"),
     "Restriction": _record(Restriction, "positions weights"),
-    "Whole": _record(WholeMesh, "grid outputs part dof regions gauge equations"),
-    "Gauge": _record(Gauge, "motions weights"),
+    "Whole": _record(WholeMesh, "grid outputs part dof gauge equations"),
+    "Gauge": _record(Gauge, "motions=null_space weights"),
     "Regions": _record(Regions, "labels demanded"),
     "Timing": _record(Timing, "training online monolithic measured"),
     "Part": _record(Part, "body solver report note time_scales"),
     "Body": _record(
         Body,
-        "label grid port_names=interface_names ports=interfaces outputs restraint stiffness "
-        "equations",
+        "label grid port_names=interface_names ports=interfaces outputs restraint equations",
     ),
     "Outputs": _record(
         Outputs, "names terms owner components points moving constants rates extremes fields"
@@ -122,28 +121,4 @@ RECORDS = {
 NAMES = {record.kind: name for name, record in RECORDS.items()}
 
 
-def _to_version_2(manifest: Manifest) -> None:
-    """A model of version 1 has overlapping parts, and none of what these fields hold."""
-    added: dict[str, dict[str, Any]] = {
-        "Whole": {"regions": None, "gauge": None, "equations": None},
-        "Body": {"equations": None},
-        "Dofs": {"frozen": []},
-        "Parameter": {"unit": ""},
-        "Structure": {
-            "timing": None,
-            "coupling_tol": 0.0,
-            "extremes": [],
-            "no_steady_state": "",
-            "truncation": [],
-        },
-        "Part": {"time_scales": []},
-        "Outputs": {"constants": None, "rates": None, "extremes": [], "fields": []},
-        "Coefficients": {"formulas": [], "formula_arguments": []},
-    }
-    for record in manifest:
-        record["fields"] |= added.get(record["type"], {})
-
-
-# UPGRADES[n - 1] changes a manifest of version n, in place, into one of version n + 1.
-UPGRADES: list[Callable[[Manifest], None]] = [_to_version_2]
 VERSION = len(UPGRADES) + 1

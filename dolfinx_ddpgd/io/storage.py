@@ -13,12 +13,16 @@ import scipy.sparse
 
 from ..base.arguments import whole_number
 from ..base.arrays import Array, Sparse, join
+from ..problem.one_mesh import FullOrderModel
+from ..reduced.model import ReducedModel
 from ..schwarz.structure.part import Part
 from ..schwarz.structure.structure import Structure
 from .files import FORMAT, format_of, replacing
-from .format import NAMES, RECORDS, UPGRADES, VERSION
+from .format import NAMES, RECORDS, VERSION
+from .upgrades import UPGRADES
 from .validation import check_record
 
+_ROOTS = (Part, Structure, FullOrderModel, ReducedModel)  # what a file or a pickle can hold
 _POOLS = {"manifest": "u1", "floats": "<f8", "integers": "<i8"}
 
 
@@ -102,7 +106,7 @@ def write(path: str | os.PathLike[str], root: Any) -> None:
                 start += len(chunk)
 
 
-def _pickled(root: Part | Structure) -> tuple[Any, ...]:
+def _pickled(root: Any) -> tuple[Any, ...]:
     """A pickle holds what a file does: no cache, no solver, and no name of a private class."""
     encoder = _Encoder(root)
     pools = {
@@ -116,15 +120,15 @@ def unpickled(pools: dict[str, Array], version: int) -> Any:
     return _records(pools, version)[-1]
 
 
-copyreg.pickle(Part, _pickled)
-copyreg.pickle(Structure, _pickled)
+for _root in _ROOTS:
+    copyreg.pickle(_root, _pickled)
 
 
 class _Refused(ValueError):
     """The reason why a file cannot be read."""
 
 
-def read(path: str | os.PathLike[str], kinds: tuple[type, ...] = (Part, Structure)) -> Any:
+def read(path: str | os.PathLike[str], kinds: tuple[type, ...] = _ROOTS) -> Any:
     """Load one of these kinds, or raise ``ValueError`` with the file's name and its fault."""
     with open(path, "rb") as raw:
         try:
@@ -185,7 +189,7 @@ def _records(pools: dict[str, Array], version: int) -> list[Any]:
     """The objects of a file of this version, the root last."""
     manifest = json.loads(pools["manifest"].tobytes())
     for upgrade in UPGRADES[version - 1 :]:
-        upgrade(manifest)
+        manifest = upgrade(manifest)
     records: list[Any] = []
     for record in manifest:
         kind, attributes = RECORDS[record["type"]]

@@ -18,6 +18,7 @@ import scipy.sparse
 from ..base.arrays import Array, Sparse, join
 from ..pgd.protocol import LocalSolver
 from ..problem.outputs import Extreme, measure, shape_of
+from ..schwarz.structure.domains import domain_of
 from ..separated.formulas import OPERATIONS
 from ..space.derivatives import derivative_count
 
@@ -305,6 +306,48 @@ def _port_modes(r: Any) -> None:
         _terms(r.mass.uniform, "uniform", len(r.dofs.parameters), size)
 
 
+def _time_scales(scales: tuple[float, ...]) -> None:
+    _need(not scales or (len(scales) == 2 and 0 < scales[0] < scales[1]), "time_scales")
+
+
+def _restraint(r: Any) -> None:
+    _shape(r.stiffness, "stiffness", len(r.forces))
+
+
+def _gauge_fits(gauge: Any, size: int) -> None:
+    if gauge is not None:
+        _shape(gauge.null_space, "motions", None, size)
+        _shape(gauge.weights, "weights", len(gauge.null_space), size)
+
+
+def _equations_in_time_fit(equations: Any, arity: int, size: int) -> None:
+    if equations is not None:
+        _need(equations.mass is not None, "equations")
+        _terms(equations.load, "equations", arity, size)
+
+
+def _one_mesh_fits(mesh: Any, dofs: Any) -> None:
+    arity = len(dofs.parameters)
+    _need(not len(dofs.interface), "mesh")
+    _on_grid(mesh.grid, mesh.outputs, arity, dofs.size)
+    _shape(mesh.regions.labels, "labels", len(mesh.grid.cell_nodes), kind="i")
+    _need(mesh.restraint.forces.coefficients.arity == arity, "restraint")
+    _gauge_fits(mesh.gauge, dofs.size)
+
+
+def _full_order_model(r: Any) -> None:
+    dofs = r.system.dofs
+    _one_mesh_fits(r.mesh, dofs)
+    _equations_in_time_fit(r.equations, len(dofs.parameters), dofs.size)
+
+
+def _reduced_model(r: Any) -> None:
+    _one_mesh_fits(r.mesh, r.basis.dofs)
+    _time_scales(r.time_scales)
+    _need(r.time_scales or r.basis.mass is None, "time_scales")
+    _need(r.report.tol > 0, "report")
+
+
 def _part(r: Any) -> None:
     body, dofs = r.body, r.solver.dofs
     arity = len(dofs.parameters)
@@ -313,12 +356,9 @@ def _part(r: Any) -> None:
     for positions in body.interfaces:
         _indices(positions, "ports", len(dofs.interface))
     _need(len(np.unique(join(body.interfaces))) == len(dofs.interface), "ports")
-    _need(body.restraint.coefficients.arity == arity, "restraint")
-    _shape(body.stiffness, "stiffness", len(body.restraint))
+    _need(body.restraint.forces.coefficients.arity == arity, "restraint")
     _need((r.report is None) == (type(r.solver).__name__ == "FullOrder"), "report")
-    scales = r.time_scales
-    _need(not scales or (len(scales) == 2 and 0 < scales[0] < scales[1]), "time_scales")
-    _need(scales or getattr(r.solver, "mass", None) is None, "time_scales")
+    _time_scales(r.time_scales)
     if body.equations is not None:
         _terms(body.equations.load, "equations", arity, dofs.size)
 
@@ -373,7 +413,7 @@ def _structure(r: Any) -> None:
     _need(r.coupling_tol >= 0, "coupling_tol")
     _need(len(r.truncation) in (0, 2) and all(0 <= x <= 1 for x in r.truncation), "truncation")
     for extreme in r.extremes:
-        _extreme(extreme, r.shapes, 0)
+        _extreme(extreme, domain_of(r).shapes, 0)
     if r.whole is not None:
         _whole(r.whole, r)
 
@@ -389,15 +429,8 @@ def _whole(whole: Any, structure: Any) -> None:
     _need(
         all(part.body.outputs.names == whole.outputs.names for part in structure.parts), "outputs"
     )
-    if whole.regions is not None:
-        _shape(whole.regions.labels, "labels", len(whole.grid.cell_nodes), kind="i")
-        _need(len(sizes) == 1, "regions")
-    if whole.equations is not None:
-        _need(whole.equations.mass is not None, "equations")
-        _terms(whole.equations.load, "equations", len(structure.parameters), size)
-    if whole.gauge is not None:
-        _shape(whole.gauge.motions, "motions", None, size)
-        _shape(whole.gauge.weights, "weights", len(whole.gauge.motions), size)
+    _equations_in_time_fit(whole.equations, len(structure.parameters), size)
+    _gauge_fits(whole.gauge, size)
 
 
 def _timing(r: Any) -> None:
@@ -423,6 +456,9 @@ _CHECKS: dict[str, Callable[[Any], None]] = {
     "RegionModes": _region_modes,
     "ReducedSystem": _reduced_system,
     "PortModes": _port_modes,
+    "Restraint": _restraint,
+    "FullOrderModel": _full_order_model,
+    "ReducedModel": _reduced_model,
     "Part": _part,
     "Layout": _layout,
     "Timing": _timing,

@@ -26,3 +26,20 @@ class Report:
     modes_before_compression: int
     tol: float
     seconds: float
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What training a model took, and what it saves, in seconds on the machine that trained it.
+
+    Attributes:
+        training: The time of ``train``.
+        online: The time of one solve of the trained model.
+        monolithic: The time of one solve of the whole problem at full order.
+        measured: Whether ``monolithic`` was measured, and not estimated from the problem's size.
+    """
+
+    training: float
+    online: float
+    monolithic: float
+    measured: bool

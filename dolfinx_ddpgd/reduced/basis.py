@@ -1,14 +1,12 @@
-"""The trained model with ports: its modes, and the fields and functionals that they give."""
+"""A reduced basis: its modes, the system projected on them, and the fields that they give."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, Sparse, join, offsets
-from ..linalg.dense import ReducedMatrix, SingularReducedMatrix
-from ..pgd.protocol import Response
-from ..pgd.responses import Stacked
+from ..base.arrays import Array, Sparse, grouped, join, offsets
 from ..problem.factorisation import SingularError
 from ..problem.system import Dofs
 from ..separated.separated import Separated
@@ -20,7 +18,7 @@ class RegionModes:
     """The reduced basis on the dofs that one region owns.
 
     Attributes:
-        dofs: Those dofs, by their places among the free ones.
+        dofs: The owned dofs, by their places among the free ones.
         unknowns: The unknown of each mode: the ports' and the interior's, the spare ones last.
         modes: ``(unknowns, dofs)``.
     """
@@ -30,10 +28,10 @@ class RegionModes:
     modes: Array
 
     def restricted(self, kept: Array) -> "RegionModes":
-        """For those unknowns alone for which ``kept`` is true. They must come first here."""
+        """The modes of the unknowns for which ``kept`` is true. They must come first here."""
         count = int(kept[self.unknowns].sum())
-        number = np.cumsum(kept) - 1
-        return RegionModes(self.dofs, number[self.unknowns[:count]], self.modes[:count])
+        new_number = np.cumsum(kept) - 1
+        return RegionModes(self.dofs, new_number[self.unknowns[:count]], self.modes[:count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,33 +39,38 @@ class ReducedMass:
     """What a problem in time adds to the reduced system.
 
     Attributes:
-        system: Its matrix is ``V^T M V``, and its load ``-V^T M g`` for the boundary values g.
-        uniform: ``V^T M 1``.
+        system: The matrix ``V^T M V``, and the load ``-V^T M g`` of the boundary values g.
+        uniform: ``V^T M 1``, the heat that a uniform state of 1 stores.
     """
 
     system: ReducedSystem
     uniform: Separated
 
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """Parameter values ``(n, P)``, and the reduced system's solution at each."""
+class _Homes(NamedTuple):
+    """For each dof, the region that owns it and its place there; -1 for a Dirichlet dof."""
 
-    values: Array
-    unknowns: Array
+    region: Array
+    place: Array
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedBasis:
-    """The surrogate of a whole problem, which has no interface. See ``LocalSolver``.
+    """The modes V of one mesh, and its problem projected on them.
+
+    A solve uses only the working modes. The others are spare: solving with all of them gives a
+    much better solution, against which the error is estimated. That is a hierarchical error
+    estimator.
+
+    The basis is a ``Span``. A solution's coordinates are the unknowns of the working modes, then
+    the coefficients of the boundary values' terms, and last the weight of a uniform field of 1.
 
     Attributes:
-        dofs: The split of the degrees of freedom.
-        regions: The modes.
-        with_spares: The reduced system of all of them.
-        working: For each of its unknowns, whether a solve uses it. The others are spare, and
-            serve to estimate errors.
-        mass: For all unknowns, if the modes were trained for a problem in time.
+        dofs: The split of the degrees of freedom. There is no interface.
+        regions: The modes, region by region.
+        with_spares: The reduced system of all modes.
+        working: For each unknown of that system, whether a solve uses it.
+        mass: The mass on all modes, if they were trained for a problem in time.
     """
 
     dofs: Dofs
@@ -75,127 +78,133 @@ class ReducedBasis:
     with_spares: ReducedSystem
     working: Array
     mass: ReducedMass | None = None
-    linear = True
 
     @cached_property
     def system(self) -> ReducedSystem:
-        """The reduced system that a solve uses."""
+        """The reduced system of the working modes."""
         return self.with_spares.restricted(self.working)
 
     @cached_property
-    def basis(self) -> list[RegionModes]:
-        """The modes that a solve uses."""
+    def working_regions(self) -> list[RegionModes]:
+        """The working modes, region by region."""
         return [region.restricted(self.working) for region in self.regions]
 
-    def matrix(self, theta: Array, point: Array) -> ReducedMatrix:
-        """The reduced matrix, for the coefficients at ``point``."""
-        try:
-            return self.system.matrix(theta)
-        except SingularReducedMatrix:
-            raise self._singular(point) from None
+    @property
+    def nbytes(self) -> int:
+        """The memory of the modes and of the reduced matrices."""
+        of_modes = sum(region.modes.nbytes for region in self.regions)
+        return of_modes + int(self.with_spares.operator.vectors.data.nbytes)
 
-    def state(self, values: Array) -> State:
+    def refined(self) -> "ReducedBasis":
+        """The basis in which the spare modes work too."""
+        return replace(self, working=np.ones_like(self.working))
+
+    def solve(self, values: Array) -> Array:
+        """The unknowns at ``(n, P)`` parameter values, a row for each."""
         rhs = self.system.rhs(self.system.load.coefficients(values))
-        return State(values, self.solve_each(values, rhs))
+        return self._solve_each(values, rhs, transpose=False)
 
-    def solve_each(self, values: Array, rhs: Array, transpose: bool = False) -> Array:
-        """Solve the reduced system at each row of values, for that row of ``rhs``."""
-        solutions = self.system.solve_each(
-            self.system.operator.coefficients(values), rhs, transpose
+    def coordinates(self, values: Array, unknowns: Array) -> Array:
+        """The coordinates of steady solutions, a row for each row of values and of unknowns."""
+        boundary = self.dofs.dirichlet.coefficients(values)
+        uniform = np.zeros((len(values), 1))
+        return np.hstack([unknowns, boundary, uniform])
+
+    def sensitivity(self, values: Array, unknowns: Array, functionals: Array) -> Array:
+        """The derivatives of ``functionals @ coordinates`` by the parameters, row by row.
+
+        With ``A x = b`` and the adjoint solution ``A^T z = l``, ``d(l x) = z (db - dA x)``.
+        """
+        system = self.system
+        of_unknowns = functionals[:, : system.size]
+        of_boundary = functionals[:, system.size : -1]
+        adjoints = self._solve_each(values, of_unknowns, transpose=True)
+        by_theta = -system.energies(adjoints, unknowns)
+        by_beta = adjoints @ system.load_terms.T
+        return (
+            system.operator.coefficients.pull_back(values, by_theta)
+            + system.load.coefficients.pull_back(values, by_beta)
+            + self.dofs.dirichlet.coefficients.pull_back(values, of_boundary)
         )
-        if np.isnan(solutions).any():
-            raise self._singular(values[np.isnan(solutions).any(axis=1).argmax()])
-        return solutions
 
-    def _singular(self, point: Array) -> SingularError:
+    def singular_at(self, point: Array) -> SingularError:
+        """The error for parameter values at which the reduced matrix cannot be factorised."""
         return SingularError(
             f"the operator is singular, or no longer positive, at {self.dofs.box.describe(point)}; "
             "narrow the ranges, and train again"
         )
 
-    def view(self, rows: Sparse, count: int = 1, often: bool = False) -> "_View":
-        return _View(self, rows)
+    def field(self, coordinates: Array) -> Array:
+        """The values of all dofs of one combination."""
+        boundary = coordinates[self.system.size : -1]
+        uniform = coordinates[-1]
+        field = boundary @ self.dofs.dirichlet.vectors + uniform
+        field[self.dofs_by_region] += self.free_values(coordinates)
+        return field
 
-    @property
-    def nbytes(self) -> int:
-        """The memory of the modes."""
-        return self.with_spares.operator.vectors.data.nbytes + sum(
-            r.modes.nbytes for r in self.regions
-        )
+    def free_values(self, unknowns: Array, out: Array | None = None) -> Array:
+        """``V @ unknowns``, in the order of ``dofs_by_region``."""
+        if out is None:
+            out = np.empty(len(self.dofs_by_region))
+        for region, run in zip(self.working_regions, self._runs, strict=True):
+            np.matmul(unknowns[region.unknowns], region.modes, out=out[run])
+        return out
 
-    def refined(self) -> "ReducedBasis":
-        return replace(self, working=np.ones_like(self.working))
+    def block(self, dofs: Array) -> tuple[Array, Array]:
+        """The numbers of the coordinates that reach some dofs, and their vectors there, as rows."""
+        place = self._homes.place[dofs]
+        columns_of_regions = {
+            self.working_regions[number]: columns
+            for number, columns in grouped(self._homes.region[dofs])
+            if number >= 0
+        }
+        unknowns = np.unique(join(region.unknowns for region in columns_of_regions))
+        modes = np.zeros((len(unknowns), len(dofs)))
+        for region, columns in columns_of_regions.items():
+            rows = unknowns.searchsorted(region.unknowns)
+            modes[np.ix_(rows, columns)] = region.modes[:, place[columns]]
 
-    def check(self, traces: Array) -> None:
-        """There are no interface values."""
+        boundary = self.dofs.dirichlet.by_entry[:, dofs].toarray()
+        uniform = np.ones(len(dofs))
+        later_numbers = self.system.size + np.arange(len(boundary) + 1)
+        return np.append(unknowns, later_numbers), np.vstack([modes, boundary, uniform])
+
+    def project(self, functionals: Sparse) -> Array:
+        """Functionals of the dofs as functionals of the coordinates, a row for each."""
+        of_free_dofs = functionals[:, self.dofs_by_region].tocsc()
+        of_unknowns = np.zeros((functionals.shape[0], self.system.size))
+        for region, run in zip(self.working_regions, self._runs, strict=True):
+            of_region = of_free_dofs[:, run]
+            read = np.flatnonzero(np.diff(of_region.indptr))
+            of_unknowns[:, region.unknowns] += of_region[:, read] @ region.modes[:, read].T
+        of_boundary = (functionals @ self.dofs.dirichlet.vectors.T).toarray()
+        of_uniform = np.asarray(functionals.sum(axis=1))
+        return np.hstack([of_unknowns, of_boundary, of_uniform])
 
     @cached_property
-    def order(self) -> Array:
-        """The free dofs, region by region."""
+    def dofs_by_region(self) -> Array:
+        """The free dofs, region after region."""
         return self.dofs.free[join(region.dofs for region in self.regions)]
 
+    def _solve_each(self, values: Array, rhs: Array, transpose: bool) -> Array:
+        theta = self.system.operator.coefficients(values)
+        solutions = self.system.solve_each(theta, rhs, transpose)
+        has_failed = np.isnan(solutions).any(axis=1)
+        if has_failed.any():
+            raise self.singular_at(values[has_failed.argmax()])
+        return solutions
+
     @cached_property
-    def spans(self) -> list[slice]:
-        """Each region's place in ``order``."""
-        ends = offsets([len(region.dofs) for region in self.regions]).tolist()
-        return list(map(slice, ends, ends[1:]))
+    def _runs(self) -> list[slice]:
+        """Each region's place in ``dofs_by_region``."""
+        starts = offsets([len(region.dofs) for region in self.regions]).tolist()
+        return list(map(slice, starts, starts[1:]))
 
-    def projected(self, rows: Sparse) -> Array:
-        """Functionals of the free dofs in ``order``, as functionals of the unknowns."""
-        by_dof, dense = rows.tocsc(), np.zeros((rows.shape[0], self.system.size))
-        for region, span in zip(self.basis, self.spans, strict=True):
-            share = by_dof[:, span]
-            read = np.flatnonzero(np.diff(share.indptr))
-            dense[:, region.unknowns] += share[:, read] @ region.modes[:, read].T
-        return dense
-
-
-class _View:
-    def __init__(self, solver: ReducedBasis, rows: Sparse) -> None:
-        self._solver, self._free = solver, rows[:, solver.order]
-        self._dirichlet = solver.dofs.dirichlet.coefficients
-        self._boundary = Sparse(rows @ solver.dofs.dirichlet.vectors.T)
-        self._projected = self._picked = None
-        # A few functionals are projected once. Many are cheaper to read from the whole field.
-        if 2 * rows.shape[0] * solver.system.size <= sum(r.modes.size for r in solver.basis):
-            self._projected = solver.projected(self._free)
-        elif np.diff(self._free.indptr).max(initial=0) <= 1 and (self._free.data == 1).all():
-            self._picked = np.full(rows.shape[0], len(solver.order))  # a last entry that is zero
-            self._picked[np.diff(self._free.indptr) > 0] = self._free.indices
-
-    def bind(self, state: State) -> Response:
-        if self._projected is not None:
-            data = state.unknowns @ self._projected.T
-        else:
-            data = np.array([self._of_field(unknowns) for unknowns in state.unknowns])
-        if self._boundary.nnz:
-            data += (self._boundary @ self._dirichlet(state.values).T).T
-        return Stacked(np.zeros((*data.shape, 0)), data)
-
-    def _of_field(self, unknowns: Array) -> Array:
-        solver = self._solver
-        field = np.empty(len(solver.order) + 1)
-        field[-1] = 0
-        for region, span in zip(solver.basis, solver.spans, strict=True):
-            np.matmul(unknowns[region.unknowns], region.modes, out=field[span])
-        return self._free @ field[:-1] if self._picked is None else field.take(self._picked)
-
-    def matrices(self, state: State, members: slice, out: Array) -> None:
-        """Without interface dofs they are empty."""
-
-    def sensitivity(self, state: State, traces: Array, cotangent: Array) -> Array:
-        system = self._solver.system
-        if self._projected is not None:
-            seeds = cotangent @ self._projected
-        else:
-            seeds = self._solver.projected(Sparse(cotangent) @ self._free)
-        adjoints = self._solver.solve_each(state.values, seeds, transpose=True)
-        by_theta, by_load = (
-            -system.energies(adjoints, state.unknowns),
-            adjoints @ system.load_terms.T,
-        )
-        return (
-            system.operator.coefficients.pull_back(state.values, by_theta)
-            + system.load.coefficients.pull_back(state.values, by_load)
-            + self._dirichlet.pull_back(state.values, cotangent @ self._boundary)
-        )
+    @cached_property
+    def _homes(self) -> _Homes:
+        homes = _Homes(region=np.full(self.dofs.size, -1), place=np.full(self.dofs.size, -1))
+        for number, region in enumerate(self.regions):
+            dofs = self.dofs.free[region.dofs]
+            homes.region[dofs] = number
+            homes.place[dofs] = np.arange(len(dofs))
+        return homes

@@ -1,231 +1,186 @@
-"""The outputs ``Max`` and ``Min``: their values, where they are taken, and their derivatives."""
+"""The search for the outputs ``Max`` and ``Min``."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, unroll
+from ..base.arrays import Array
 from ..problem.outputs import UNKNOWN, Extreme, measure
-from .coupled import Coupled
-from .fields import Entries, FieldMap
+from .domain import Domain
 from .meshes import PlacedMesh, Reading
-from .moving import central_differences
-from .outputs import OutputNames
+from .names import OutputNames
+from .peaks import Peak
 from .sites import NodeSites, Sites
-from .spans import Span
+from .solutions import Expansion, NodalSolution, Span, SpanSolution
 from .tiles import Tiles
 
-_BEFORE_TILES = 2  # searches of one span: a single solve does not wait for tiles to be made
-_STATES = 4_000_000  # values of states in time that are held at a time
+_SEARCHES_BEFORE_TILES = 2  # of one span: a single solve does not wait for tiles to be made
+_HELD_VALUES = 4_000_000  # values of states in time that are held at a time
 
 
-class Peak(NamedTuple):
-    """An extreme: its value, and the search, the copy of its mesh and the site that gave it."""
+class States(NamedTuple):
+    """Many solutions in one span, with a row of parameter values and of coordinates for each."""
 
-    value: float
-    search: "Search"
-    copy: int
-    sites: Sites | NodeSites
-    site: int
+    span: Span
+    values: Array
+    coordinates: Array
 
 
-class Search:
+class ExtremeSearch:
     """Looks for one extreme on each copy of one mesh."""
 
-    def __init__(self, field_map: FieldMap, mesh: PlacedMesh, extreme: Extreme) -> None:
-        self.mesh, self.extreme, self._structure = mesh, extreme, field_map.structure
-        self.measure = measure(
-            extreme.field, self._structure.shapes[extreme.field], extreme.component
-        )
-        self._tiles: weakref.WeakKeyDictionary[Span, Tiles | int] = weakref.WeakKeyDictionary()
+    def __init__(self, domain: Domain, mesh: PlacedMesh, extreme: Extreme) -> None:
+        self._domain = domain
+        self._mesh = mesh
+        self._extreme = extreme
+        self._measure = measure(extreme.field, mesh.shapes[extreme.field], extreme.component)
+        self._searches: weakref.WeakKeyDictionary[Span, int] = weakref.WeakKeyDictionary()
+        self._tiles: weakref.WeakKeyDictionary[Span, Tiles] = weakref.WeakKeyDictionary()
 
-    def __call__(self, coupled: Coupled) -> list[Peak]:
-        """That of each copy."""
-        sign = self.extreme.sign
-        if (found := self._by_tiles(coupled)) is not None:
-            return [self._peak(0, *found)]
+    def __call__(self, solution: NodalSolution) -> list[Peak]:
+        """The extreme in each copy of the mesh."""
+        peak = self._by_tiles(solution)
+        if peak is not None:
+            return [peak]
         peaks: dict[int, Peak] = {}
-        for reading in self._readings or self.mesh.everywhere(self.extreme.field):
+        for reading in self._readings():
             for copies in reading.batches():
-                for copy, scalars in zip(
-                    copies.tolist(), self.measure(reading(coupled, copies)), strict=True
-                ):
-                    peak = self._peak(copy, reading.sites, scalars)
-                    if copy not in peaks or sign * peak.value > sign * peaks[copy].value:
+                scalars = self._measure(reading(solution, copies))
+                for copy, of_copy in zip(copies.tolist(), scalars, strict=True):
+                    peak = self._peak(copy, reading.sites, of_copy)
+                    if copy not in peaks or peak.height > peaks[copy].height:
                         peaks[copy] = peak
         return list(peaks.values())
 
-    def over_time(self, span: Span, coordinates: Array, state: Callable[[int], Coupled]) -> Array:
-        """The values for many states of one span, ``(copies, states)``."""
-        if self.extreme.field != UNKNOWN:
-            return np.array(
-                [[peak.value for peak in self(state(i))] for i in range(len(coordinates))]
-            ).T
-        (reading,) = self._readings or self.mesh.everywhere(UNKNOWN)
-        components, pick = self.mesh.grid.components, np.max if self.extreme.sign > 0 else np.min
-        dofs, found = (
-            unroll(reading.sites.nodes, components),
-            np.empty((len(self.mesh.members), len(coordinates))),
-        )
-        for copy, start in enumerate(self._structure.starts[self.mesh.members]):
-            numbers, vectors = span.block(start + dofs)
-            vectors = self.mesh.turned(
-                UNKNOWN, vectors.reshape(1, -1, components), np.array([copy])
-            )
-            mapped = (vectors @ self.measure.matrix.T).reshape(len(numbers), -1)
-            step = 1 + _STATES // mapped.shape[1]
-            for first in range(0, len(coordinates), step):
-                some = coordinates[first : first + step, numbers] @ mapped
-                if self.measure.is_norm:
-                    some = np.linalg.norm(some.reshape(len(some), -1, components), axis=2)
-                found[copy, first : first + step] = pick(some, axis=1)
-        return found
+    def over_states(self, states: States) -> Array:
+        """The extreme value in each copy for each of many states, shape ``(copies, states)``."""
+        if self._extreme.field == UNKNOWN:
+            return np.array([self._of_unknown(states, copy) for copy in self._mesh.copies])
+        by_state = []
+        for values, coordinates in zip(states.values, states.coordinates, strict=True):
+            expansion = Expansion(states.span, coordinates)
+            peaks = self(SpanSolution(values, expansion, self._domain.starts))
+            by_state.append([peak.value for peak in peaks])
+        return np.array(by_state).T
+
+    def _of_unknown(self, states: States, copy: int) -> Array:
+        """The unknown's extreme in one copy. One matrix product serves many states."""
+        mesh = self._mesh
+        dof_layout = mesh.grid.dof_layout
+        (reading,) = self._readings()
+        start = self._domain.starts[mesh.placements[copy]]
+        numbers, vectors = states.span.block(start + dof_layout.dofs_at(reading.sites.nodes))
+        vectors = mesh.turned(UNKNOWN, dof_layout.by_node(vectors)[None], np.array([copy]))[0]
+        measured_vectors = (vectors @ self._measure.matrix.T).reshape(len(numbers), -1)
+
+        pick = np.max if self._extreme.sign > 0 else np.min
+        extremes = np.empty(len(states.coordinates))
+        batch_size = 1 + _HELD_VALUES // measured_vectors.shape[1]
+        for first in range(0, len(extremes), batch_size):
+            batch = slice(first, first + batch_size)
+            scalars = states.coordinates[batch, numbers] @ measured_vectors
+            if self._measure.is_norm:
+                scalars = np.linalg.norm(dof_layout.by_node(scalars), axis=2)
+            extremes[batch] = pick(scalars, axis=1)
+        return extremes
 
     def _peak(self, copy: int, sites: Sites | NodeSites, scalars: Array) -> Peak:
-        site = int(scalars.argmax() if self.extreme.sign > 0 else scalars.argmin())
-        return Peak(float(scalars.flat[site]), self, copy, sites, site)
+        """The most extreme of the scalars at some sites."""
+        site = int(scalars.argmax() if self._extreme.sign > 0 else scalars.argmin())
+        value = float(scalars.flat[site])
+        return Peak(value, self._extreme, self._measure, self._mesh, copy, sites, site)
+
+    def _readings(self) -> Iterable[Reading]:
+        if self._extreme.cells is None:
+            return self._mesh.everywhere(self._extreme.field)
+        return self._readings_of_cells
 
     @cached_property
-    def _readings(self) -> list[Reading]:
-        cells = self.extreme.cells
-        return [] if cells is None else list(self.mesh.readings(self.extreme.field, cells))
+    def _readings_of_cells(self) -> list[Reading]:
+        return list(self._mesh.readings(self._extreme.field, self._extreme.cells))
 
-    @cached_property
-    def _tiled(self) -> Array | None:
-        """The cells, if tiles can serve."""
-        whole, cells = self._structure.whole, self.extreme.cells
-        cells = np.arange(len(self.mesh.grid.cell_nodes)) if cells is None else cells
-        field = self.mesh.fields.get(self.extreme.field)
-        usable = whole is not None and whole.gauge is None and Tiles.pay(whole.grid, field, cells)
-        return cells if usable else None
-
-    def _by_tiles(self, coupled: Coupled) -> tuple[Sites | NodeSites, Array] | None:
-        if self._tiled is None or (expansion := coupled.expansion()) is None:
+    def _by_tiles(self, solution: NodalSolution) -> Peak | None:
+        """The extreme from bounds on tiles of the mesh; None if those cannot find it cheaply."""
+        if self._tiled_cells is None:
+            return None
+        expansion = solution.expansion()
+        if expansion is None:
             return None
         span, coordinates = expansion
-        tiles = self._tiles.get(span, 0)
-        if isinstance(tiles, int):
-            if tiles < _BEFORE_TILES:
-                self._tiles[span] = tiles + 1
+        if span not in self._tiles:
+            self._searches[span] = self._searches.get(span, 0) + 1
+            if self._searches[span] <= _SEARCHES_BEFORE_TILES:
                 return None
-            field = self.mesh.fields.get(self.extreme.field)
-            self._tiles[span] = tiles = Tiles(
-                self.mesh.grid, field, self._tiled, span, len(coordinates)
-            )
-        return tiles.search(coordinates, coupled.values, self.measure, self.extreme.sign)
+            field = self._mesh.fields.get(self._extreme.field)
+            grid = self._mesh.grid
+            self._tiles[span] = Tiles(grid, field, self._tiled_cells, span, len(coordinates))
+        tiles = self._tiles[span]
+        best_tile = tiles.search(coordinates, solution.values, self._measure, self._extreme.sign)
+        return None if best_tile is None else self._peak(0, *best_tile)
+
+    @cached_property
+    def _tiled_cells(self) -> Array | None:
+        """The cells to search, if tiles can serve and are worth making."""
+        mesh = self._mesh
+        # Tiles bound the vectors of a span as they stand: not turned, and with their mean.
+        if not self._domain.is_decomposed or mesh.gauge is not None:
+            return None
+        cells = self._extreme.cells
+        if cells is None:
+            cells = np.arange(len(mesh.grid.cell_nodes))
+        field = mesh.fields.get(self._extreme.field)
+        return cells if Tiles.pay(mesh.grid, field, cells) else None
+
+
+class _OfEachCopy(NamedTuple):
+    """A part's own extreme: its search, and the output that each copy gives."""
+
+    search: ExtremeSearch
+    outputs: list[int]
+
+
+class _OverAll(NamedTuple):
+    """An extreme over all placements: its sign, and a search for each mesh that has its field."""
+
+    sign: int
+    searches: list[ExtremeSearch]
 
 
 class Extremes:
     """All extremes of a model. Nothing here is collective."""
 
-    def __init__(self, field_map: FieldMap, meshes: list[PlacedMesh], names: OutputNames) -> None:
-        self._field_map = field_map
-        # Each placement's own: a search, and the output that each copy gives.
-        self._own = [
-            (
-                Search(field_map, mesh, e),
-                names.first[mesh.members] + mesh.outputs.names.index(e.name),
-            )
-            for mesh in meshes
-            for e in mesh.outputs.extremes
-        ]
-        self._overall = {
-            names.number(e.name): [
-                Search(field_map, mesh, e) for mesh in meshes if mesh.has(e.field)
-            ]
-            for e in field_map.structure.extremes
-        }
+    def __init__(self, domain: Domain, names: OutputNames) -> None:
+        self._of_each_copy = []
+        for mesh in domain.meshes:
+            for extreme in mesh.outputs.extremes:
+                outputs = names.first[mesh.placements] + mesh.outputs.names.index(extreme.name)
+                search = ExtremeSearch(domain, mesh, extreme)
+                self._of_each_copy.append(_OfEachCopy(search, outputs.tolist()))
+        self._over_all = {}
+        for extreme in domain.extremes:
+            meshes = [mesh for mesh in domain.meshes if mesh.has(extreme.field)]
+            searches = [ExtremeSearch(domain, mesh, extreme) for mesh in meshes]
+            self._over_all[names.number(extreme.name)] = _OverAll(extreme.sign, searches)
 
-    def peaks(self, coupled: Coupled, only: int | None = None) -> dict[int, Peak]:
-        """By the outputs' numbers: all, or at least one."""
+    def peaks(self, solution: NodalSolution, only: int | None = None) -> dict[int, Peak]:
+        """The extremes by their outputs' numbers: all of them, or at least the one ``only``."""
         peaks: dict[int, Peak] = {}
-        for search, numbers in self._own:
-            if only is None or only in numbers:
-                peaks.update(zip(numbers.tolist(), search(coupled), strict=True))
-        for number, searches in self._overall.items():
-            if only in (None, number):
-                found = [peak for search in searches for peak in search(coupled)]
-                peaks[number] = max(found, key=lambda peak: peak.search.extreme.sign * peak.value)
+        for search, outputs in self._of_each_copy:
+            if only is None or only in outputs:
+                peaks.update(zip(outputs, search(solution), strict=True))
+        for output, (_, searches) in self._over_all.items():
+            if only is None or only == output:
+                of_copies = [peak for search in searches for peak in search(solution)]
+                peaks[output] = max(of_copies, key=lambda peak: peak.height)
         return peaks
 
-    def fill_over_time(
-        self, outputs: Array, span: Span, coordinates: Array, state: Callable[[int], Coupled]
-    ) -> None:
-        """Write the rows of ``(outputs, states)`` that are extremes."""
-        for search, numbers in self._own:
-            outputs[numbers] = search.over_time(span, coordinates, state)
-        for number, searches in self._overall.items():
-            found = np.vstack([search.over_time(span, coordinates, state) for search in searches])
-            outputs[number] = (
-                found.max(axis=0) if searches[0].extreme.sign > 0 else found.min(axis=0)
-            )
-
-    def where(self, peak: Peak, values: Array) -> Array:
-        """The physical point."""
-        mesh, copies, grid = peak.search.mesh, np.array([peak.copy]), peak.search.mesh.grid
-        if isinstance(peak.sites, Sites):
-            cell, node = divmod(peak.site, len(grid.element.points))
-            corners = mesh.vertices(values, copies)[0, grid.cell_vertices[peak.sites.cells[cell]]]
-            point = grid.shape_element.values(grid.element.points[[node]]) @ corners
-        elif grid.motion is None:
-            point = grid.nodes[[peak.sites.nodes[peak.site]]]
-        else:
-            point = grid.to_nodes[peak.sites.nodes[peak.site]] @ mesh.vertices(values, copies)[0]
-        return mesh.placed(copies, point)[0, 0]
-
-    def linearised(self, peak: Peak, coupled: Coupled) -> tuple[Entries, Array]:
-        """An extreme's derivative by the dofs, and by the model's parameters at fixed dofs."""
-        mesh, name, copies = peak.search.mesh, peak.search.extreme.field, np.array([peak.copy])
-        sites: Sites | NodeSites = NodeSites(
-            peak.sites.nodes[[peak.site]] if name == UNKNOWN else copies
-        )
-        if isinstance(peak.sites, Sites):
-            cell, node = divmod(peak.site, len(mesh.grid.element.points))
-            reference = mesh.grid.element.points[None, [node]]
-            sites = Sites(mesh.grid, peak.sites.field, peak.sites.cells[[cell]], reference)
-        nodal, values = (
-            mesh.reader(sites.nodes)(coupled, copies),
-            mesh.values(coupled.values, copies),
-        )
-        own = sites(nodal, values)[0, 0, 0]
-        turn = mesh.turned(name, np.eye(len(own))[None], copies)[0]
-        by_value = turn @ peak.search.measure.slope(own @ turn)
-
-        structure = self._field_map.structure
-        by_dof, by_parameter = (
-            by_value,
-            np.zeros(len(coupled.values) + len(structure.layout.frozen)),
-        )
-        if isinstance(sites, Sites):
-            units = np.eye(nodal.size).reshape(-1, *nodal.shape[1:])
-            by_derivative = by_value @ sites.tables(values)[0, 0, :, 1:]
-            by_dof = sites.derivatives(units, values)[:, 0, 0] @ by_derivative
-            local = _explicit(sites, nodal, values, by_value, mesh)
-            np.add.at(by_parameter, mesh.slots(peak.copy), local)
-        entries = mesh.entries(np.repeat(copies, len(sites.nodes)), sites.nodes)
-        entries = self._field_map.gauged(entries._replace(weight=by_dof))
-        return entries, by_parameter[: len(coupled.values)]
-
-
-def _explicit(
-    sites: Sites, nodal: Array, values: Array, by_value: Array, mesh: PlacedMesh
-) -> Array:
-    """What the mesh's own parameters do to a field at one site: by its table, and by its cell."""
-    read = np.append(1.0, sites.derivatives(nodal, values))
-    by_term = sites.table.vectors @ np.outer(by_value, read).ravel()
-    derivatives = sites.table.coefficients.pull_back(values, by_term[None])[0]
-    if sites.field.motion is not None:
-        tables = sites.tables(values)
-
-        def moved(point: Array) -> float:
-            return float(
-                sites.combined(sites.derivatives(nodal, point[None]), tables).ravel() @ by_value
-            )
-
-        derivatives += central_differences(
-            moved, values[0], mesh.box, sites.field.motion.coefficients.used
-        )
-    return derivatives
+    def fill_in(self, outputs: Array, states: States) -> None:
+        """Write those rows of an ``(outputs, states)`` array that are extremes."""
+        for search, rows in self._of_each_copy:
+            outputs[rows] = search.over_states(states)
+        for row, (sign, searches) in self._over_all.items():
+            of_copies = np.vstack([search.over_states(states) for search in searches])
+            outputs[row] = of_copies.max(axis=0) if sign > 0 else of_copies.min(axis=0)

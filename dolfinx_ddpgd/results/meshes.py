@@ -1,144 +1,214 @@
-"""The meshes on which fields live: a decomposed model's one, or each part's with its placements."""
+"""One mesh with its copies in a model, and the reading of fields on them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Array, selection, unroll
-from ..problem.outputs import UNKNOWN
+from ..base.arrays import Array
+from ..problem.floating import Gauge
+from ..problem.outputs import UNKNOWN, Outputs
+from ..separated.parameters import Box
+from ..space.frames import Frames
+from ..space.grid import Grid
 from ..space.rigid import turned
-from .coupled import Coupled, Functionals
-from .fields import Entries, FieldMap
 from .sites import CELLS, NodeSites, Sites
+from .solutions import DofSelection, Functionals, NodalSolution
 
-_ENTRIES = 4_000_000  # values of a field that are held at a time
+_HELD_VALUES = 4_000_000  # values of a field that are held at a time
+_VALUES_AT_A_SITE = 16  # about as many as a derived field needs while it is evaluated
 _CACHED_CELLS = 200_000  # up to which a mesh keeps the derivatives of its basis
 
 
 class PlacedMesh:
-    """A mesh, and where its copies lie. Copies are counted from 0.
+    """A mesh, and where its copies lie. The copies of each mesh are counted from 0.
+
+    Args:
+        number: The mesh's number in its domain.
+        name: Its name in messages.
+        grid: The mesh.
+        outputs: The outputs and fields of its problem.
+        box: The parameters of its problem.
+        frames: Where all placements of the domain lie.
+        gauge: If its problem floats: how the pinned solution becomes that of zero mean.
 
     Attributes:
-        grid: The mesh.
-        outputs: Those of its problem.
-        members: The placement that each copy is.
+        placements: The placement that each copy is.
+        fields: The derived fields, by name.
+        shapes: The shapes of the unknown and of those fields, by name.
     """
 
-    def __init__(self, field_map: FieldMap, index: int) -> None:
-        self._field_map, self._index = field_map, index
-        self._structure = structure = field_map.structure
-        body, whole = structure.parts[index].body, structure.whole
-        self.grid, self.outputs = (whole or body).grid, (whole or body).outputs
-        self.members = np.zeros(1, np.int64) if whole else structure.members[index]
-        self.box = structure.box if whole else structure.parts[index].solver.dofs.box
-        self.fields = {field.name: field for field in self.outputs.fields}
-        self._sweeps: dict[str, list[Reading]] = {}
-
-    @classmethod
-    def all_of(cls, field_map: FieldMap) -> list["PlacedMesh"]:
-        """Those of a model, in the order of its parts."""
-        count = 1 if field_map.structure.whole else len(field_map.structure.parts)
-        return [cls(field_map, index) for index in range(count)]
+    def __init__(
+        self,
+        number: int,
+        name: str,
+        grid: Grid,
+        outputs: Outputs,
+        box: Box,
+        frames: Frames,
+        gauge: Gauge | None = None,
+    ) -> None:
+        self.number = number
+        self.name = name
+        self.grid = grid
+        self.outputs = outputs
+        self.box = box
+        self.frames = frames
+        self.gauge = gauge
+        self.placements = np.flatnonzero(frames.part == number)
+        self.fields = {field.name: field for field in outputs.fields}
+        self.shapes = outputs.shapes(grid.components)
+        self._all_dofs: dict[bool, DofSelection] = {}
+        self._readings: dict[str, list[Reading]] = {}
 
     @property
-    def name(self) -> str:
-        """For messages."""
-        return self._structure.parts[self._index].solver.dofs.name
+    def dof_count(self) -> int:
+        """The number of dofs of one copy."""
+        return int(self.outputs.terms.vectors.shape[1])
+
+    @property
+    def copies(self) -> Array:
+        """The numbers of all copies."""
+        return np.arange(len(self.placements))
+
+    @cached_property
+    def slots(self) -> Array:
+        """The places of each copy's parameters among the model's values and the frozen ones."""
+        return self.frames.slots[self.placements, : len(self.box.names)]
+
+    @cached_property
+    def rotations(self) -> Array:
+        """The rotation of each copy."""
+        return self.frames.rotation[self.placements]
 
     def has(self, name: str) -> bool:
-        """Whether a field is defined here."""
-        return name == UNKNOWN or name in self.fields
+        """Whether a field of this name is defined here."""
+        return name in self.shapes
 
-    def values(self, values: Array, copies: Array) -> Array:
-        """The parameter values of some copies."""
-        if self._structure.whole:
-            return np.tile(values, (len(copies), 1))
-        return self._structure.local_values(values, self.members[copies])
+    def own_values(self, values: Array, copies: Array) -> Array:
+        """The values of the mesh's own parameters in some copies, given the model's."""
+        return self.frames.with_frozen(values)[self.slots[copies]]
 
-    def slots(self, copy: int) -> Array:
-        """The places of a copy's parameters among the model's, which the frozen ones follow."""
-        if self._structure.whole:
-            return np.arange(len(self._structure.parameters))
-        return self._structure.slots(self.members[[copy]])[0]
-
-    def turned(self, name: str, found: Array, copies: Array) -> Array:
-        """Flattened values of a field, a row for each of some copies, in the model's axes."""
-        rotations = self._structure.layout.rotation[self.members[copies]]
-        return turned(found, self._structure.shapes[name], rotations)
+    def turned(self, name: str, flat_values: Array, copies: Array) -> Array:
+        """Turn flattened values of a field, a row for each copy, into the model's axes."""
+        return turned(flat_values, self.shapes[name], self.rotations[copies])
 
     def placed(self, copies: Array, points: Array) -> Array:
-        """Points of the mesh in the model's coordinates, ``(copies, n, gdim)``."""
-        return self._structure.layout.place(self.members[copies], points)
+        """Points of the mesh in the model's coordinates, shape ``(copies, n, gdim)``."""
+        return self.frames.place(self.placements[copies], points)
 
     def vertices(self, values: Array, copies: Array) -> Array:
-        """The physical ones of each copy, or those that all share."""
+        """The vertices of each copy as the parameters move them; one set if nothing moves."""
         if self.grid.motion is None:
             return self.grid.vertices[None]
-        return self.grid.motion(self.values(values, copies)).reshape(-1, *self.grid.vertices.shape)
+        moved = self.grid.motion(self.own_values(values, copies))
+        return moved.reshape(-1, *self.grid.vertices.shape)
 
-    def entries(self, copies: Array, nodes: Array) -> Entries:
-        """Functionals that pick all components at a node of a copy, for each of these pairs."""
-        dofs = unroll(nodes, self.grid.components)
-        rows, ones = np.arange(len(dofs)), np.ones(len(dofs))
-        if self._structure.whole:
-            return self._field_map.of_whole(rows, dofs, ones)
-        return Entries(rows, np.repeat(self.members[copies], self.grid.components), dofs, ones)
+    def all_dofs(self, often: bool = False) -> DofSelection:
+        """The selection of every dof, which all its readers share."""
+        if often not in self._all_dofs:
+            dofs = np.arange(self.dof_count)
+            self._all_dofs[often] = DofSelection(self.number, dofs, len(self.placements), often)
+        return self._all_dofs[often]
 
-    def reader(self, nodes: Array) -> Callable[[Coupled, Array], Array]:
-        """Gives the unknown at these nodes of some copies, ``(copies, nodes, components)``."""
-        components = self.grid.components
-        if self._structure.whole:
-            probe = self._field_map.probe_of_nodes(nodes)
-            return lambda coupled, _: probe(coupled).reshape(1, len(nodes), components)
-        solver = self._structure.parts[self._index].solver
-        functionals = self._field_map.all_dofs(self._index)
-        if len(nodes) < len(self.grid.nodes):
-            rows = selection(unroll(nodes, components), solver.dofs.size)
-            functionals = Functionals(solver, rows, len(self.members))
+    def select_nodes(self, nodes: Array, often: bool = False) -> DofSelection:
+        """The selection of all dofs at these nodes, in their order."""
+        node_count = len(self.grid.nodes)
+        if len(nodes) == node_count and np.array_equal(nodes, np.arange(node_count)):
+            return self.all_dofs(often)
+        dofs = self.grid.dof_layout.dofs_at(nodes)
+        return DofSelection(self.number, dofs, len(self.placements), often)
 
-        def read(coupled: Coupled, copies: Array) -> Array:
-            out = np.empty((len(copies), len(nodes) * components))
-            coupled.evaluate(functionals, self.members[copies], out)
-            return out.reshape(len(copies), len(nodes), components)
+    def read(
+        self,
+        solution: NodalSolution,
+        selection: DofSelection,
+        copies: Array,
+        out: Array | None = None,
+    ) -> Array:
+        """The selected dofs of some copies, in the mesh's own axes: ``(copies, dofs)``."""
+        if out is None:
+            out = np.empty((len(copies), len(selection.dofs)))
+        placements = self.placements[copies]
+        solution.read(selection, placements, out)
+        if self.gauge is not None:
+            pinned = np.empty((len(copies), self.dof_count))
+            solution.read(self.all_dofs(), placements, pinned)
+            means = pinned @ self.gauge.weights.T
+            out -= means @ self.gauge.null_space[:, selection.dofs]
+        return out
 
-        return read
+    def functionals_at(self, copies: Array, nodes: Array) -> Functionals:
+        """The functionals that pick each dof at a node of a copy, for each of these pairs."""
+        dof_layout = self.grid.dof_layout
+        dofs = dof_layout.dofs_at(nodes)
+        placements = dof_layout.for_each_dof(self.placements[copies])
+        return Functionals(np.arange(len(dofs)), placements, dofs, np.ones(len(dofs)))
+
+    def of_pinned_solution(self, functional: Functionals) -> Functionals:
+        """A weighted sum of the dofs that ``read`` gives, as one of the dofs that are solved for.
+
+        The two differ only in a floating problem, whose solution is read without its mean.
+        """
+        if self.gauge is None:
+            return functional
+        of_null_space = self.gauge.null_space[:, functional.dof] @ functional.weight
+        weights = -of_null_space @ self.gauge.weights
+        np.add.at(weights, functional.dof, functional.weight)
+        zeros = np.zeros(self.dof_count, np.int64)
+        return Functionals(zeros, zeros, np.arange(self.dof_count), weights)
 
     def readings(self, name: str, cells: Array | None = None) -> Iterator["Reading"]:
-        """Those that cover the nodes of these cells, or of all, in that order."""
+        """Readings of a field that cover the nodes of these cells, by default of all cells."""
         grid = self.grid
         if name == UNKNOWN:
-            nodes = (
-                np.arange(len(grid.nodes)) if cells is None else np.unique(grid.cell_nodes[cells])
-            )
+            every_node = np.arange(len(grid.nodes))
+            nodes = every_node if cells is None else np.unique(grid.cell_nodes[cells])
             yield Reading(self, name, NodeSites(nodes))
             return
-        cells = np.arange(len(grid.cell_nodes)) if cells is None else cells
+        if cells is None:
+            cells = np.arange(len(grid.cell_nodes))
         for start in range(0, len(cells), CELLS):
-            yield Reading(self, name, Sites(grid, self.fields[name], cells[start : start + CELLS]))
+            sites = Sites(grid, self.fields[name], cells[start : start + CELLS])
+            yield Reading(self, name, sites)
 
     def everywhere(self, name: str) -> Iterator["Reading"]:
-        """Those of all cells, which are kept unless the mesh is large."""
-        if len(self.grid.cell_nodes) > _CACHED_CELLS and name != UNKNOWN:
+        """The readings of a field in all cells. They are kept, unless the mesh is large."""
+        if name != UNKNOWN and len(self.grid.cell_nodes) > _CACHED_CELLS:
             return self.readings(name)
-        if name not in self._sweeps:
-            self._sweeps[name] = list(self.readings(name))
-        return iter(self._sweeps[name])
+        if name not in self._readings:
+            self._readings[name] = list(self.readings(name))
+        return iter(self._readings[name])
 
 
 class Reading:
     """A field at some sites of a mesh, for any solution and any of the mesh's copies."""
 
     def __init__(self, mesh: PlacedMesh, name: str, sites: Sites | NodeSites) -> None:
-        self.mesh, self.name, self.sites = mesh, name, sites
-        self.nodal = mesh.reader(sites.nodes)
+        self.mesh = mesh
+        self.name = name
+        self.sites = sites
+        self._selection = mesh.select_nodes(sites.nodes)
 
-    def __call__(self, coupled: Coupled, copies: Array) -> Array:
-        """Shape ``(copies, cells, points, size)``, in the model's axes."""
-        found = self.sites(self.nodal(coupled, copies), self.mesh.values(coupled.values, copies))
-        return self.mesh.turned(self.name, found, copies)
+    def __call__(self, solution: NodalSolution, copies: Array) -> Array:
+        """The field in the model's axes, shape ``(copies, cells, points, size)``."""
+        own_values = self.mesh.own_values(solution.values, copies)
+        in_own_axes = self.sites(self.nodal(solution, copies), own_values)
+        return self.mesh.turned(self.name, in_own_axes, copies)
+
+    def nodal(self, solution: NodalSolution, copies: Array) -> Array:
+        """The unknown at the nodes that the sites read, shape ``(copies, nodes, components)``."""
+        dofs = self.mesh.read(solution, self._selection, copies)
+        return self.mesh.grid.dof_layout.by_node(dofs)
 
     def batches(self) -> list[Array]:
-        """All copies, as many at a time as fit in memory."""
-        sites, count = self.sites, len(self.mesh.members)
-        entries = 16 * sites.kinds.size if isinstance(sites, Sites) else len(sites.nodes)
-        return np.array_split(np.arange(count), min(1 + count * entries // _ENTRIES, count))
+        """All copies of the mesh, as many at a time as fit in memory."""
+        if isinstance(self.sites, Sites):
+            values_of_a_copy = _VALUES_AT_A_SITE * self.sites.kinds.size
+        else:
+            values_of_a_copy = len(self.sites.nodes)
+        copies = self.mesh.copies
+        batch_count = 1 + len(copies) * values_of_a_copy // _HELD_VALUES
+        if batch_count == 1:
+            return [copies]
+        return np.array_split(copies, min(batch_count, len(copies)))

@@ -1,40 +1,67 @@
 """Outputs at points past which the mesh moves. Their cell is found anew after each solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..separated.parameters import Box
-from .coupled import Coupled
-from .fields import Entries, FieldMap
-from .outputs import OutputNames
+from .domain import Domain
+from .locating import functionals_at_points
+from .names import MovingPoint
+from .probes import Probe
+from .solutions import Functionals, NodalSolution
 
-_STEP = 1e-6  # of a range, for the central difference of the mesh's motion
-
-
-def fill_in(outputs: Array, names: OutputNames, field_map: FieldMap, coupled: Coupled) -> None:
-    """Write those outputs into the vector of all."""
-    points, components = map(np.array, zip(*names.moving.values(), strict=True))
-    field = field_map.probe(points, coupled.values)(coupled).reshape(len(points), -1)
-    outputs[list(names.moving)] = field[np.arange(len(points)), components]
+_STEP = 1e-6  # share of a range, for the central difference of the mesh's motion
 
 
-def linearised(
-    point: Array, component: int, field_map: FieldMap, coupled: Coupled
-) -> tuple[Entries, Array]:
-    """The derivative of the field's component at a fixed place by the dofs, and by the parameters.
+class Linearisation(NamedTuple):
+    """The partial derivatives of an output that is no fixed functional.
 
-    The second is what the mesh does as it slides under the point, at fixed nodal values.
+    Attributes:
+        by_dof: The derivative by the dofs, as one weighted sum of them.
+        by_parameter: The derivative by the model's parameters, at fixed dofs.
     """
-    entries = field_map.locate(point[None], coupled.values)
 
-    def probed(values: Array) -> float:
-        return float(field_map.probe(point[None], values)(coupled)[component])
+    by_dof: Functionals
+    by_parameter: Array
 
-    movers = field_map.movers(entries.placement)
-    sliding = central_differences(probed, coupled.values, field_map.structure.box, movers)
-    return entries._replace(weight=entries.weight * (entries.row == component)), sliding
+
+def moving_functionals(
+    domain: Domain, outputs: Collection[MovingPoint], values: Array
+) -> Functionals:
+    """A functional for each output, in the shape that these parameter values give the meshes."""
+    points = np.array([output.point for output in outputs])
+    components = np.array([output.component for output in outputs])
+    all_components = functionals_at_points(domain, points, values)
+    point = domain.dof_layout.node_of(all_components.row)
+    wanted = domain.dof_layout.component_of(all_components.row) == components[point]
+    return Functionals(
+        row=point[wanted],
+        placement=all_components.placement[wanted],
+        dof=all_components.dof[wanted],
+        weight=all_components.weight[wanted],
+    )
+
+
+def at_moving_points(
+    domain: Domain, outputs: Collection[MovingPoint], values: Array, solution: NodalSolution
+) -> Array:
+    """The value of each output, if the solution's dofs lie on the shape at ``values``."""
+    return Probe(domain, moving_functionals(domain, outputs, values), len(outputs))(solution)
+
+
+def linearised(domain: Domain, output: MovingPoint, solution: NodalSolution) -> Linearisation:
+    """Linearise one output. At fixed dofs it changes as the mesh slides under its point."""
+
+    def in_shape(values: Array) -> float:
+        return float(at_moving_points(domain, [output], values, solution)[0])
+
+    functional = moving_functionals(domain, [output], solution.values)
+    varied = domain.shape_parameters(functional.placement)
+    sliding = central_differences(in_shape, solution.values, domain.box, varied)
+    return Linearisation(functional, sliding)
 
 
 def central_differences(
@@ -43,7 +70,10 @@ def central_differences(
     """A function's derivatives by some parameters, from points inside the box; 0 for the others."""
     derivatives = np.zeros(len(values))
     for k in varied:
-        ends, step = np.tile(values, (2, 1)), _STEP * (box.high[k] - box.low[k])
-        ends[:, k] = np.clip(ends[:, k] + [-step, step], box.low[k], box.high[k])
-        derivatives[k] = (function(ends[1]) - function(ends[0])) / (ends[1, k] - ends[0, k])
+        step = _STEP * (box.high[k] - box.low[k])
+        below = values.copy()
+        above = values.copy()
+        below[k] = max(values[k] - step, box.low[k])
+        above[k] = min(values[k] + step, box.high[k])
+        derivatives[k] = (function(above) - function(below)) / (above[k] - below[k])
     return derivatives

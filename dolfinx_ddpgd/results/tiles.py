@@ -13,7 +13,7 @@ from ..problem.outputs import Field, Measure
 from ..space.boxes import bisected
 from ..space.grid import Grid
 from .sites import NodeSites, Sites
-from .spans import Span
+from .solutions import Span
 
 _NODES, _CELLS = 400, 64  # of a tile, for the unknown and for a derived field
 _FEWEST_TILES, _MOST_KINDS = 16, 200  # with which bounds are worth having

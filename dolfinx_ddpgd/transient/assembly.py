@@ -1,214 +1,163 @@
 """A model's equations in time at full order, as one sparse system.
 
-Placed parts keep their own dofs, laid end to end. An interface dof is no unknown: it is what its
-neighbour gives, as in the Schwarz system.
+Each placement keeps its own dofs, and those of all are laid end to end.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.spatial import cKDTree
 
 from ..base.arrays import Array, Sparse, distinct_rows, from_entries, grouped, join, offsets
-from ..base.errors import ConvergenceError
 from ..problem.equations import Equations
-from ..schwarz.structure.neighbours import between, meeting_pairs, placing_noise
-from ..schwarz.structure.structure import Structure
+from ..results.domain import Domain
+from ..results.meshes import PlacedMesh
 from ..separated.coefficients import Coefficients
 from ..separated.separated import Separated
-from ..space.rigid import field_rotation
 
-_LONGEST_CHAIN = 2000  # of interface dofs that read each other, in an overlap of one cell
+
+class Ties(NamedTuple):
+    """How the placements of a model are tied to each other, over the dofs of all.
+
+    Attributes:
+        is_tied: Whether a dof's value is prescribed, or given by a neighbour.
+        fixed_values: The prescribed values, and 0 at other dofs.
+        closure: Takes the values of the dofs that no neighbour gives to those of all dofs.
+        weights: The weight of each row in a projection. In an overlap they add up to 1.
+    """
+
+    is_tied: Array
+    fixed_values: Array
+    closure: Sparse
+    weights: Array
+
+    @classmethod
+    def none(cls, size: int) -> "Ties":
+        """The ties of one mesh with so many dofs, which has no neighbour."""
+        identity = Sparse(scipy.sparse.identity(size))
+        return cls(np.zeros(size, bool), np.zeros(size), identity, np.ones(size))
 
 
 class Assembled:
-    """The system, for ``u = lift @ x + boundary``. Coefficients take the frozen values too.
+    """The system for the unknowns x of ``u = lift @ x + boundary``.
+
+    Its coefficients take the model's values followed by the frozen ones.
+
+    Args:
+        domain: The meshes and their placements.
+        equations: The problem of each mesh, with its mass.
+        ties: How the placements are tied together, if there are several.
 
     Attributes:
         rows: The dof of each unknown.
         lift: Takes the unknowns to all dofs.
-        weights: Of the rows in a projection. In an overlap those of all parts add up to 1.
-        load: On those rows.
+        weights: The weight of each unknown's row in a projection.
+        load: The right-hand side of those rows.
         boundary: The boundary values, on all dofs.
         uniform: The field that is 1 in each of the model's components.
         constant: The parameters that change the operator or the mass.
     """
 
-    def __init__(self, structure: Structure) -> None:
-        self._structure, whole = structure, structure.whole
-        found = [whole.equations] if whole else [part.body.equations for part in structure.parts]
-        self._equations = [equations for equations in found if equations is not None]
-        self._members = [np.zeros(1, np.int64)] if whole else structure.members
-        self._part = np.zeros(1, np.int64) if whole else structure.layout.part
-        self._starts = np.array([0, len(whole.dof)]) if whole else structure.starts
-        size = self._starts[-1]
+    def __init__(
+        self, domain: Domain, equations: Sequence[Equations], ties: Ties | None = None
+    ) -> None:
+        self.domain = domain
+        self._equations = equations
+        size = domain.starts[-1]
+        ties = ties or Ties.none(size)
 
-        held = np.concatenate([self._equations[part].constrained for part in self._part])
-        fixed, given = np.zeros(size), Sparse((size, size))
-        self.uniform, self.weights = np.ones(size), np.ones(size)
-        if whole is None:
-            layout = structure.layout
-            at = _interface_dofs(structure, *layout.fixed.T)
-            held[at], fixed[at] = True, layout.fixed_values
-            given, coupled = _given_by_neighbours(structure)
-            held[coupled], self.weights = True, _partition_of_unity(structure, coupled)
-            ones = field_rotation(layout.rotation, structure.components).sum(axis=1)
-            self.uniform = np.repeat(
-                ones, np.diff(self._starts) // structure.components, axis=0
-            ).ravel()
-        self.rows, closure = np.flatnonzero(~held), _closure(given)
-        self.lift, self.weights = Sparse(closure[:, self.rows]), self.weights[self.rows]
-        self.load = self._stacked("load").entries(self.rows)
-        arity = self.load.coefficients.arity
-        values = Separated.sum(
-            arity, size, [self._stacked("dirichlet"), Separated.term(arity, fixed)]
-        )
-        self.boundary = Separated(values.coefficients, Sparse(values.vectors @ closure.T))
+        is_constrained = np.concatenate([equations[m].constrained for m in domain.frames.part])
+        self.rows = np.flatnonzero(~(is_constrained | ties.is_tied))
+        self.lift = Sparse(ties.closure[:, self.rows])
+        self.weights = ties.weights[self.rows]
+        self.load = self._stacked([of_mesh.load for of_mesh in equations]).entries(self.rows)
 
-        used = join(
-            self._slots(members)[:, terms.coefficients.used]
-            for equations, members in zip(self._equations, self._members, strict=True)
-            for terms in (equations.operator, _mass(equations))
-        )
-        self.constant = np.unique(used[used < len(structure.parameters)])
+        dirichlet = self._stacked([of_mesh.dirichlet for of_mesh in equations])
+        fixed = Separated.term(self._slot_count, ties.fixed_values)
+        prescribed = Separated.sum(self._slot_count, size, [dirichlet, fixed])
+        passed_on = Sparse(prescribed.vectors @ ties.closure.T)
+        self.boundary = Separated(prescribed.coefficients, passed_on)
 
-    def with_frozen(self, values: Array) -> Array:
-        """Rows of the model's values, as the coefficients take them."""
-        frozen = self._structure.layout.frozen
-        return np.hstack([values, np.tile(frozen, (len(values), 1))]) if len(frozen) else values
+        self.uniform = self._uniform_state()
+        self.constant = self._operator_parameters()
 
     def matrices(self, values: Array) -> tuple[Sparse, Sparse]:
         """The unknowns' rows of the mass and of the operator, with a column for every dof."""
-        every, masses, operators = self.with_frozen(values[None])[0], [], []
-        for p, part in enumerate(self._part):
-            equations, local = self._equations[part], every[self._slots(np.array([p]))]
-            masses.append(equations.mass_matrix.at(_mass(equations).coefficients(local)[0]))
-            operators.append(equations.matrix.at(equations.operator.coefficients(local)[0]))
+        frames = self.domain.frames
+        by_slot = frames.with_frozen(values)
+        masses = []
+        operators = []
+        for placement, mesh in enumerate(frames.part):
+            equations = self._equations[mesh]
+            own_values = by_slot[frames.slots[[placement], : len(equations.parameters)]]
+            (of_mass,) = _mass(equations).coefficients(own_values)
+            (of_operator,) = equations.operator.coefficients(own_values)
+            masses.append(equations.mass_matrix.at(of_mass))
+            operators.append(equations.matrix.at(of_operator))
         return _block_diagonal(masses)[self.rows], _block_diagonal(operators)[self.rows]
 
-    def _slots(self, members: Array) -> Array:
-        structure = self._structure
-        return (
-            np.arange(len(structure.parameters))[None]
-            if structure.whole
-            else structure.slots(members)
-        )
+    @property
+    def _slot_count(self) -> int:
+        return len(self.domain.box.names) + len(self.domain.frames.frozen)
 
-    def _stacked(self, name: str) -> Separated:
-        """A vector of all placements. Those that read the same parameters share their terms."""
-        size, found = self._starts[-1], []
-        arity = len(self._structure.parameters) + len(self._structure.layout.frozen)
-        for equations, members in zip(self._equations, self._members, strict=True):
-            own: Separated = getattr(equations, name)
-            used, entries = own.coefficients.used, own.vectors.tocoo()
-            slots = self._slots(members)[:, used]
-            labels = distinct_rows(slots)[1] if len(used) else np.zeros(len(members), np.int64)
-            for _, some in grouped(labels) if len(own) else ():
-                places = dict(zip(used.tolist(), slots[some[0]].tolist(), strict=True))
-                products = [
-                    tuple(f.renumbered(places) for f in p) for p in own.coefficients.factors
-                ]
-                vectors = from_entries(
-                    [np.tile(entries.row, len(some))],
-                    [self._starts[members[some], None] + entries.col],
-                    [np.tile(entries.data, len(some))],
-                    (len(own), size),
-                )
-                found.append(
-                    Separated(Coefficients.of(arity, products, own.coefficients.weights), vectors)
-                )
-        return Separated.sum(arity, size, found)
+    def _uniform_state(self) -> Array:
+        domain = self.domain
+        states = []
+        for mesh, rotation in zip(domain.frames.part, domain.frames.rotation, strict=True):
+            node_count = len(domain.meshes[mesh].grid.nodes)
+            states.append(domain.dof_layout.uniform_state(node_count, rotation))
+        return np.concatenate(states)
+
+    def _operator_parameters(self) -> Array:
+        slots = []
+        for mesh, equations in zip(self.domain.meshes, self._equations, strict=True):
+            for matrix in (equations.operator, _mass(equations)):
+                slots.append(mesh.slots[:, matrix.coefficients.used])
+        used = np.unique(join(slots))
+        return used[used < len(self.domain.box.names)]  # the others are frozen
+
+    def _stacked(self, vectors: Sequence[Separated]) -> Separated:
+        """One vector over all placements, from one for each mesh."""
+        shares = []
+        for mesh, vector in zip(self.domain.meshes, vectors, strict=True):
+            if not len(vector):
+                continue
+            # Copies that read the same parameters of the model share their terms.
+            slots = mesh.slots[:, vector.coefficients.used]
+            kind = distinct_rows(slots)[1] if slots.size else np.zeros(len(slots), np.int64)
+            for _, copies in grouped(kind):
+                shares.append(self._on_copies(vector, mesh, copies))
+        return Separated.sum(self._slot_count, self.domain.starts[-1], shares)
+
+    def _on_copies(self, vector: Separated, mesh: PlacedMesh, copies: Array) -> Separated:
+        """A mesh's vector, repeated on some copies that read the same parameters."""
+        own = vector.coefficients
+        slots = mesh.slots[copies[0], own.used]
+        slot_of = dict(zip(own.used.tolist(), slots.tolist(), strict=True))
+        products = [
+            tuple(factor.renumbered(slot_of) for factor in product) for product in own.factors
+        ]
+        starts = self.domain.starts
+        entries = vector.vectors.tocoo()
+        repeated = from_entries(
+            [np.tile(entries.row, len(copies))],
+            [starts[mesh.placements[copies], None] + entries.col],
+            [np.tile(entries.data, len(copies))],
+            (len(vector), starts[-1]),
+        )
+        return Separated(Coefficients.of(self._slot_count, products, own.weights), repeated)
 
 
 def _block_diagonal(blocks: list[Sparse]) -> Sparse:
-    """Of square blocks. SciPy's own is slower, since it sorts all entries again."""
+    """The matrix with these square blocks. SciPy's own is slower, since it sorts all entries."""
     starts = offsets([block.shape[0] for block in blocks])
     entries = np.concatenate([block.data for block in blocks])
     columns = [block.indices + int(start) for block, start in zip(blocks, starts, strict=False)]
     row_starts = offsets(join(np.diff(block.indptr) for block in blocks))
-    return Sparse((entries, np.concatenate(columns), row_starts), shape=(starts[-1],) * 2)
+    return Sparse((entries, np.concatenate(columns), row_starts), shape=(starts[-1], starts[-1]))
 
 
 def _mass(equations: Equations) -> Separated:
     assert equations.mass is not None
     return equations.mass
-
-
-def _interface_dofs(structure: Structure, placements: Array, positions: Array) -> Array:
-    """The numbers among all dofs of some placements' interface dofs."""
-    dofs = structure.starts[placements]
-    for part, rows in grouped(structure.layout.part[placements]):
-        dofs[rows] += structure.parts[part].solver.dofs.interface[positions[rows]]
-    return dofs
-
-
-def _given_by_neighbours(structure: Structure) -> tuple[Sparse, Array]:
-    """The restriction R on all dofs, and its rows. A free interface keeps its own equations."""
-    links, starts, rows, columns, weights, coupled = (
-        structure.links,
-        structure.starts,
-        [],
-        [],
-        [],
-        [],
-    )
-    for kind, members in grouped(links.kind):
-        targets, sources, restriction = (
-            links.target[members],
-            links.source[members],
-            links.restrictions[kind],
-        )
-        if targets[0] != sources[0]:
-            dofs = structure.part_at(targets[0]).solver.dofs.interface[restriction.positions]
-            entries = restriction.weights.tocoo()
-            coupled.append(starts[targets, None] + dofs)
-            rows.append(starts[targets, None] + dofs[entries.row])
-            columns.append(starts[sources, None] + entries.col)
-            weights.append(np.tile(entries.data, len(members)))
-    return from_entries(rows, columns, weights, (starts[-1],) * 2), join(coupled)
-
-
-def _closure(given: Sparse) -> Sparse:
-    """``(I - R)^-1``: an interface dof may read another, which reads a third."""
-    total = power = Sparse(scipy.sparse.identity(given.shape[0]))
-    for _ in range(_LONGEST_CHAIN):
-        power = Sparse(given @ power)
-        power.data[np.abs(power.data) < 1e-16] = 0
-        power.eliminate_zeros()
-        if not power.nnz:
-            return total
-        total = total + power
-    raise ConvergenceError("the parts' interfaces lie too close to each other; widen the overlaps")
-
-
-def _partition_of_unity(structure: Structure, coupled: Array) -> Array:
-    """At each dof, its part's distance from the neighbours' interfaces, over the sum of all parts'.
-
-    With these weights the rows of matching meshes add up to those of the one mesh that they are.
-    """
-    layout, starts, components = structure.layout, structure.starts, structure.components
-    is_coupled = np.zeros(starts[-1], bool)
-    is_coupled[coupled] = True
-    known: dict[tuple[int, bytes], int] = {}
-    variant = np.empty(len(layout.part), np.int64)
-    depths: list[Array] = []
-    for p, part in enumerate(layout.part):
-        nodes = np.unique(np.flatnonzero(is_coupled[starts[p] : starts[p + 1]]) // components)
-        variant[p] = known.setdefault((part, nodes.tobytes()), len(known))
-        if variant[p] == len(depths):
-            grid = structure.parts[part].body.grid
-            distances = cKDTree(grid.nodes[nodes]).query(
-                grid.nodes, distance_upper_bound=grid.extent
-            )[0]
-            depths.append(np.minimum(distances, grid.extent))
-    own = np.concatenate([depths[v] for v in variant])
-    total, meetings = own.copy(), meeting_pairs(structure.parts, layout, variant)
-    for _, pairs in grouped(meetings.kind):
-        targets, p, q = meetings.target[pairs], meetings.target[pairs[0]], meetings.source[pairs[0]]
-        grid, other = structure.part_at(p).body.grid, structure.part_at(q).body.grid
-        points = between(layout, p, q, grid.nodes)
-        near = np.flatnonzero(
-            ((points >= other.bounds[0]) & (points <= other.bounds[1])).all(axis=1)
-        )
-        theirs = other.locate(points[near], placing_noise(layout, other))[0] @ depths[variant[q]]
-        total[starts[targets, None] // components + near] += np.maximum(theirs, 0)
-    return np.repeat(own / np.maximum(total, 1e-300), components)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..results.spans import Span
+from ..results.solutions import Span
 from .evolution import Evolution, evolution_of
 from .inputs import Signal
 from .long_runs import LongRun
@@ -98,6 +98,11 @@ class Trajectory(NamedTuple):
         """Those of some states."""
         of_state, of_signal = self.dynamics.to_coordinates
         return (self.states[rows] @ of_state).real + self.signal[rows] @ of_signal
+
+    def at(self, rows: Array) -> "Trajectory":
+        """The trajectory of only these states."""
+        states = self.states[rows]
+        return Trajectory(self.dynamics, states, self.signal[rows], lambda: self.slopes()[rows])
 
     def functionals(self, matrix: Array) -> Array:
         """``coordinates @ matrix`` for all states."""

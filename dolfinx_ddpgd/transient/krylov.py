@@ -18,7 +18,7 @@ from ..base.rows import peaks
 from ..linalg.pod import new_directions
 from ..problem.factorisation import Factorisation, SingularError
 from ..problem.system import Dofs, SeparatedSystem, on_one_pattern
-from ..results.coupled import Coupled
+from ..results.solutions import NodalSolution
 from ..separated.coefficients import Coefficients, Factor
 from ..separated.parameters import Parameter
 from ..separated.separated import Separated
@@ -52,6 +52,16 @@ class KrylovSpan:
         vectors = np.vstack([own, self._boundary.by_entry[:, dofs].toarray(), self._initial[dofs]])
         return np.arange(len(vectors)), vectors
 
+    def project(self, functionals: Sparse) -> Array:
+        of_unknowns = Sparse(functionals @ self._lift)
+        read = np.unique(of_unknowns.indices)
+        of_vectors = np.zeros((functionals.shape[0], len(self._vectors)))
+        # A few columns at a time, since picking them copies the vectors.
+        for columns in np.array_split(read, 1 + len(read) // 20_000):
+            of_vectors += of_unknowns[:, columns] @ self._vectors[:, columns].T
+        of_boundary = (functionals @ self._boundary.vectors.T).toarray()
+        return np.column_stack([of_vectors, of_boundary, functionals @ self._initial])
+
 
 class _Memory(NamedTuple):
     """A run's dynamics, with the operator and the directions of y that they hold for.
@@ -71,15 +81,16 @@ class FullOrderSource:
     Args:
         assembled: The model's equations.
         tol: The relative max-norm error of a run.
-        nodal: Gives all dofs of a solution.
     """
 
-    def __init__(self, assembled: Assembled, tol: float, nodal: Callable[[Coupled], Array]) -> None:
-        self._assembled, self._tol, self._nodal = assembled, tol, nodal
+    def __init__(self, assembled: Assembled, tol: float) -> None:
+        self._assembled = assembled
+        self._tol = tol
         each = [assembled.load.coefficients, assembled.boundary.coefficients]
         coefficients = Coefficients.stacked(each[0].arity, each)
         self.coefficient = Coefficient(
-            lambda values: coefficients(assembled.with_frozen(values)), coefficients.families
+            lambda values: coefficients(assembled.domain.frames.with_frozen(values)),
+            coefficients.families,
         )
         self.constant = assembled.constant
         self._factorisation: Factorisation | None = None
@@ -89,7 +100,11 @@ class FullOrderSource:
         operator, (shortest, longest) = values[self.constant].tobytes(), request.time_scales
         samples = request.signal.samples
         duration = float(request.signal.steps.sum())
-        if memory is not None and memory.operator == operator and isinstance(initial, Coupled):
+        if (
+            memory is not None
+            and memory.operator == operator
+            and isinstance(initial, NodalSolution)
+        ):
             directions = self.coefficient.directions(
                 np.vstack([memory.directions, samples]), self._tol
             )
@@ -110,8 +125,8 @@ class FullOrderSource:
             directions = self.coefficient.directions(samples, self._tol)
 
         growth = _Growth(self._assembled, values, (shortest, longest), self._factorisation_of)
-        if isinstance(initial, Coupled):
-            state = self._nodal(initial)
+        if isinstance(initial, NodalSolution):
+            state = self._assembled.domain.dof_values(initial)
         elif isinstance(initial, str):
             state = growth.steady(request.signal.values[0])
         else:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 from ..base.arrays import Array
-from ..results.coupled import Coupled
+from ..results.solutions import NodalSolution
 from .dynamics import Dynamics
 from .inputs import Coefficient, Signal
 
@@ -22,7 +22,7 @@ class Request(NamedTuple):
 
     values: Array
     signal: Signal
-    initial: float | str | Coupled
+    initial: float | str | NodalSolution
     time_scales: tuple[float, float]
     memory: Any = None
     real: bool = False

@@ -46,9 +46,9 @@ def test_no_import_cycle():
 
 # Each may import those before it. docs/architecture.md gives the same order.
 LAYERS = [
-    "base", "outputs", "separated", "linalg", "space", "problem", "pgd", "reduced",
-    "reduced_basis", "schwarz", "results", "transient", "fem", "io", "phases", "solution",
-    "history", "subdomain", "model", "decomposition", "__init__", "cli", "__main__",
+    "base", "outputs", "linalg", "separated", "space", "problem", "results", "transient", "pgd",
+    "schwarz", "reduced", "reduced_basis", "fem", "io", "engines", "solution", "history",
+    "subdomain", "model", "decomposition", "__init__", "cli", "__main__",
 ]  # fmt: skip
 
 

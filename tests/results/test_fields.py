@@ -22,7 +22,7 @@ CUTS = [{}, {"parts": 3, "overlap": 0}, {"parts": 2}]
 @pytest.mark.parametrize("cut", CUTS)
 def test_stress_its_extremes_and_the_reaction(cut):
     exact, model = check_strip(cut, 1e-6 if "overlap" in cut or not cut else 1e-4, n=8)
-    assert model.validate(exact, samples=3).max_error < model._online.structure.tol
+    assert model.validate(exact, samples=3).max_error < model._engine.model.report.tol
     assert "stress, shape (2, 2)" in str(model)
 
 
@@ -48,7 +48,7 @@ def test_the_search_by_tiles_finds_the_true_extremes():
         assert solution.where("peak") == pytest.approx(grid.points[equivalent.argmax(), :2])
         assert solution.outputs["sag"] == pytest.approx(grid["u"][:, 1].min(), rel=1e-12)
         assert solution.outputs["far"] == pytest.approx(np.linalg.norm(grid["u"], axis=1).max())
-    assert all(len(search._tiles) for search, _ in model._online.extremes._own)
+    assert all(len(search._tiles) for search, _ in model._engine.outputs.extremes._of_each_copy)
 
 
 def test_a_flux_follows_a_moving_mesh():

@@ -30,7 +30,7 @@ def test_balanced_truncation_keeps_constants_and_loses_the_next_strength(rng):
 
 
 def unknowns(model):
-    return model._online.reduced.projection.size
+    return model._engine.coupler.truncated.projection.size
 
 
 @pytest.mark.parametrize("n", [2, 5])
@@ -58,7 +58,7 @@ def test_the_unknowns_follow_tol_and_not_the_mesh():
     set_conductivities(values)
     loaded = ddpgd.load("fine.h5")
     assert error(loaded.solve(values), monolithic(a, L, bcs)) < 1e-6
-    assert type(loaded._online.structure.parts[0].solver.interface).__name__ == "CompactBasis"
+    assert type(loaded._engine.model.parts[0].solver.interface).__name__ == "CompactBasis"
     inlet = []
     for step in (-1e-6, 1e-6):
         set_conductivities(np.add(values, [step, 0, 0, 0]))
@@ -110,4 +110,4 @@ def test_a_long_row_amplifies_what_ports_lose():
 
 def test_the_papers_methods_are_never_reduced():
     model = chain(rod().train(method=ddpgd.Nodal()))
-    assert model._online.reduced is None
+    assert model._engine.coupler.truncated is None

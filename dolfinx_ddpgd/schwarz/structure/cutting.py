@@ -10,11 +10,13 @@ from ...base.arrays import Array, Sparse, distinct_rows, grouped, ranges, select
 from ...pgd.full_order import FullOrder
 from ...problem.checks import check_diagonal
 from ...problem.equations import Equations
+from ...problem.floating import Gauge
 from ...problem.outputs import Outputs
 from ...separated.separated import Separated
 from ...space.element import Element
 from ...space.grid import Grid
 from .part import Body, Part
+from .soundness import checked
 from .structure import Layout, Links, Restriction, Structure, WholeMesh
 
 _STRIP, _PATCH = 8, 4  # the most layers of nodes to either side of a border, and around a corner
@@ -50,7 +52,13 @@ class _Mesh:
 
 
 def cut(
-    equations: Equations, grid: Grid, outputs: Outputs, regions: Array, tagged: bool, overlap: int
+    equations: Equations,
+    grid: Grid,
+    outputs: Outputs,
+    regions: Array,
+    tagged: bool,
+    overlap: int,
+    gauge: Gauge | None,
 ) -> Structure:
     """The untrained structure of one problem.
 
@@ -61,6 +69,7 @@ def cut(
         regions: A label for each cell.
         tagged: Whether the labels are the user's, and so may mark materials.
         overlap: The least number of cell layers by which a part reaches into its neighbours.
+        gauge: If the problem floats: how its pinned solution becomes that of zero mean.
     """
     mesh = _Mesh(grid)
     cores = {f"{'region' if tagged else 'part'}{label}": cells for label, cells in grouped(regions)}
@@ -80,7 +89,7 @@ def cut(
         pieces = cores | _borders(mesh, regions, overlap, grid.element)
     insides = {name: mesh.inside(cells) for name, cells in pieces.items()}
     insides = {name: nodes for name, nodes in insides.items() if len(nodes)}
-    return _structure(equations, grid, outputs, insides)
+    return checked(_structure(equations, grid, outputs, insides, gauge))
 
 
 def _borders(mesh: _Mesh, regions: Array, overlap: int, element: Element) -> dict[str, Array]:
@@ -109,7 +118,11 @@ def _borders(mesh: _Mesh, regions: Array, overlap: int, element: Element) -> dic
 
 
 def _structure(
-    equations: Equations, grid: Grid, outputs: Outputs, insides: dict[str, Array]
+    equations: Equations,
+    grid: Grid,
+    outputs: Outputs,
+    insides: dict[str, Array],
+    gauge: Gauge | None,
 ) -> Structure:
     components, pattern = grid.components, equations.pattern
     # Each node belongs to the part that holds it farthest from its interface.
@@ -161,7 +174,8 @@ def _structure(
         np.arange(len(targets)),
         tuple(restrictions),
     )
-    whole = WholeMesh(grid, outputs, dof_owner, local, None)
+    in_time = None if equations.mass is None else equations
+    whole = WholeMesh(grid, outputs, dof_owner, local, gauge, in_time)
     return Structure(equations.parameters, tuple(parts), layout, links, whole, 0.0)
 
 

@@ -5,7 +5,6 @@ surroundings: the geometric work does not grow with a lattice.
 """
 
 import functools
-import itertools
 import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +15,6 @@ from scipy.spatial import cKDTree
 
 from ...base.arrays import Array, Sparse, distinct_rows, grouped, join, selection
 from ...space.boundary import Walls, buried, walls
-from ...space.boxes import Boxes
 from ...space.grid import Grid, format_point
 from ...space.rigid import field_rotation
 from .part import Part
@@ -44,20 +42,13 @@ class Meetings(NamedTuple):
     kind: Array
 
 
-def placed_boxes(layout: Layout, low: Array, high: Array) -> Boxes:
-    """The bounding boxes of the placements, from those in their own coordinates."""
-    pick = np.array(list(itertools.product([False, True], repeat=low.shape[1])))
-    corners = layout.place(np.arange(len(low)), np.where(pick, high[:, None], low[:, None]))
-    return Boxes(corners.min(axis=1) - layout.noise, corners.max(axis=1) + layout.noise)
-
-
 def meeting_pairs(parts: tuple[Part, ...], layout: Layout, variant: Array) -> Meetings:
     """The ordered pairs of placements whose boxes meet, sorted into kinds.
 
     Two pairs are of one kind if they have the same variants and lie alike.
     """
     bounds = np.array([part.body.grid.bounds for part in parts])[layout.part]
-    boxes = placed_boxes(layout, bounds[:, 0], bounds[:, 1])
+    boxes = layout.bounding_boxes(bounds[:, 0], bounds[:, 1])
     target, source = boxes.meeting(boxes)
     target, source = target[target != source], source[target != source]
 

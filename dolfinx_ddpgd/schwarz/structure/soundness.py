@@ -7,9 +7,15 @@ from scipy.sparse.csgraph import connected_components
 
 from ...base.arguments import listed
 from ...base.arrays import Array, Sparse, grouped, selection, unroll
+from ...problem.restraint import (
+    gram_matrix_of_motions,
+    leaves_a_motion_free,
+    projector_on_held,
+    projector_on_idle,
+    require_held,
+)
 from ...space.grid import format_point
 from ...space.rigid import field_rotation, rigid_motions
-from .part import Part, centred
 from .structure import Structure
 
 
@@ -20,12 +26,7 @@ def checked(structure: Structure) -> Structure:
     """
     box, rng = structure.box, np.random.default_rng(0)
     loose = _loose(structure, np.vstack([box.centre, box.corners(rng, 8)]))
-    if loose and not structure.has_mass:
-        raise ValueError(
-            f"{loose}: the system is singular, since a constant or a rigid motion can be added to "
-            "any solution; add a Dirichlet or Robin condition, or fix an interface with fixed=. "
-            "Without any, decompose takes only a load that balances, on a mesh at rest"
-        )
+    require_held(loose, structure.has_mass)
     for values in box.sample(rng, 2):
         _require_overlaps_in_place(structure, values)
     return replace(structure, no_steady_state=loose)
@@ -42,7 +43,7 @@ def _loose(structure: Structure, points: Array) -> str:
     for p, rows in grouped(layout.fixed[:, 0]):
         part, positions = structure.part_at(p), layout.fixed[rows, 1]
         grid = part.body.grid
-        motions = rigid_motions(centred(grid, part.interface_points[positions]), grid.components)
+        motions = rigid_motions(grid.centred(part.interface_points[positions]), grid.components)
         at_dofs = motions[np.arange(len(rows)), part.interface_components[positions]]
         pinned[p] = at_dofs.T @ at_dofs / len(rows)
 
@@ -51,11 +52,8 @@ def _loose(structure: Structure, points: Array) -> str:
         np.add.at(total, group, transfer.transpose(0, 2, 1) @ matrices @ transfer)
         return total
 
-    # A motion that moves no unknown is none, as when a straight cable turns about its own axis.
-    reach = np.array([_reach_of_motions(part) for part in structure.parts])[layout.part]
-    squares, directions = np.linalg.eigh(by_group(reach))
-    idle = directions * (squares <= 1e-14 * squares[:, -1:])[:, None]
-
+    gram_matrices = [gram_matrix_of_motions(p.body.grid, p.solver.dofs) for p in structure.parts]
+    idle = projector_on_idle(by_group(np.array(gram_matrices)[layout.part]))
     own_links = np.flatnonzero(links.target == links.source)
     freed = [
         (links.target[own_links[some]], links.restrictions[kind].positions)
@@ -64,15 +62,11 @@ def _loose(structure: Structure, points: Array) -> str:
     for index, values in enumerate(points):
         held = pinned.copy()
         for part, members in zip(structure.parts, structure.members, strict=True):
-            theta = part.body.restraint.coefficients(structure.local_values(values, members))
-            forces = (theta @ part.body.restraint.vectors).reshape(len(members), -1, size)
-            _, sizes, axes = np.linalg.svd(forces, full_matrices=False)
-            axes *= (sizes > 1e-14 * (np.abs(theta) @ part.body.stiffness)[:, None])[:, :, None]
-            held[members] += axes.transpose(0, 2, 1) @ axes
+            own_values = structure.local_values(values, members)
+            held[members] += part.body.restraint.held_motions(own_values, size)
         for members, rows in freed:
             held[members] += _held_by_own_rows(structure, members, rows, values)
-        spectrum = np.linalg.eigvalsh(by_group(held) + idle @ idle.transpose(0, 2, 1))
-        loose = np.flatnonzero(spectrum[:, 0] <= 1e-14 * spectrum[:, -1])
+        loose = np.flatnonzero(leaves_a_motion_free(by_group(held) + idle))
         if len(loose):
             names = [layout.names[p] for p in np.flatnonzero(group == loose[0])]
             where = f" at {structure.box.describe(values)}" if index else ""
@@ -87,22 +81,12 @@ def _held_by_own_rows(
     part = structure.part_at(members[0])
     grid, equations, dofs = part.body.grid, part.body.equations, part.solver.dofs
     assert equations is not None
-    motions = rigid_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
+    motions = grid.near_null_space()
     terms = [term[dofs.interface[positions]] for term in equations.matrix.terms]
     theta = equations.operator.coefficients(structure.local_values(values, members))
     forces = np.tensordot(theta, [term @ motions for term in terms], 1)
     stiffness = np.abs(theta) @ [np.linalg.norm(term.data) for term in terms]
-    _, sizes, axes = np.linalg.svd(forces, full_matrices=False)
-    axes *= (sizes > 1e-14 * stiffness[:, None])[:, :, None]
-    return axes.transpose(0, 2, 1) @ axes
-
-
-def _reach_of_motions(part: Part) -> Array:
-    """The Gram matrix of the constants and rigid motions on a part's free and interface dofs."""
-    grid, dofs = part.body.grid, part.solver.dofs
-    motions = rigid_motions(centred(grid, grid.nodes), grid.components).reshape(dofs.size, -1)
-    motions = motions[np.concatenate([dofs.free, dofs.interface])]
-    return motions.T @ motions / max(len(motions), 1)
+    return projector_on_held(forces, stiffness)
 
 
 def _motions_of_groups(structure: Structure, group: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The description of a coupled model, as arrays. It is the same on every rank."""
+"""The description of a model of parts, as arrays. It is the same on every rank."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,58 +7,34 @@ import numpy as np
 
 from ...base.arrays import Array, Sparse, grouped, offsets
 from ...problem.equations import Equations
-from ...problem.outputs import UNKNOWN, Extreme, Outputs
+from ...problem.floating import Gauge
+from ...problem.outputs import Extreme, Outputs
+from ...problem.report import Timing
+from ...separated.check_points import check_points
 from ...separated.parameters import Box, Parameter
+from ...space.dof_layout import DofLayout
+from ...space.frames import Frames, frames_in_place
 from ...space.grid import Grid
 from .part import Part
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """Where the N placements lie, and what they are given.
+class Layout(Frames):
+    """The frames of the placements, and the interface values that are prescribed.
 
     Attributes:
-        names: Of the placements.
-        part: The part of each.
-        rotation: ``(N, gdim, gdim)``. A local point x lies at ``rotation @ x + shift``.
-        shift: ``(N, gdim)``.
-        slots: For each local parameter, its place among the model's values followed by
-            ``frozen``. Shape ``(N, most parameters)``.
-        frozen: The values of frozen parameters.
         fixed: Rows of (placement, position among its interface dofs) with a prescribed value.
-        fixed_values: Those values, in the part's own axes.
+        fixed_values: The prescribed values, in the part's own axes.
     """
 
-    names: tuple[str, ...]
-    part: Array
-    rotation: Array
-    shift: Array
-    slots: Array
-    frozen: Array
     fixed: Array
     fixed_values: Array
 
     @classmethod
     def in_place(cls, names: tuple[str, ...], dim: int, slots: Array) -> "Layout":
         """Each part once, where it lies, with nothing frozen or fixed."""
-        count = len(names)
-        unturned, unmoved = np.tile(np.eye(dim), (count, 1, 1)), np.zeros((count, dim))
-        none_fixed = np.zeros((0, 2), np.int64), np.zeros(0)
-        return cls(names, np.arange(count), unturned, unmoved, slots, np.zeros(0), *none_fixed)
-
-    def place(self, placements: Array | int, points: Array) -> Array:
-        """Local ``(..., n, gdim)`` points in the model's coordinates."""
-        turned = points @ np.swapaxes(self.rotation[placements], -1, -2)
-        return turned + self.shift[placements][..., None, :]
-
-    def unplace(self, placements: Array | int, points: Array) -> Array:
-        """The inverse of ``place``."""
-        return (points - self.shift[placements][..., None, :]) @ self.rotation[placements]
-
-    @cached_property
-    def noise(self) -> float:
-        """The round-off in a point that has been placed."""
-        return 4e-15 * float(np.abs(self.shift).max())
+        frames = frames_in_place(names, dim, slots)
+        return cls(**vars(frames), fixed=np.zeros((0, 2), np.int64), fixed_values=np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +49,8 @@ class Restriction:
     weights: Sparse
 
     def reading(self, values: Array, readable: int) -> Sparse:
-        """``weights`` on only these sorted ones of the giver's ``readable`` values."""
-        arrays = self.weights.data, self.weights.indices, self.weights.indptr
+        """The weights on only these sorted ones of the giver's ``readable`` values."""
+        arrays = (self.weights.data, self.weights.indices, self.weights.indptr)
         return Sparse(arrays, shape=(len(self.positions), readable))[:, values]
 
 
@@ -96,88 +72,43 @@ class Links:
 
 
 @dataclass(frozen=True, eq=False)
-class Regions:
-    """The regions of a mesh that are to meet at ports.
-
-    Attributes:
-        labels: The region of each cell.
-        demanded: Whether the user asked for ports, with ``overlap=0``.
-    """
-
-    labels: Array
-    demanded: bool
-
-
-@dataclass(frozen=True)
-class Timing:
-    """What training a model took, and what it saves, in seconds on the machine that trained it.
-
-    Attributes:
-        training: Of ``train``.
-        online: Of one solve.
-        monolithic: Of one solve of the whole problem at full order.
-        measured: Whether that was measured, and not estimated from the problem's size.
-    """
-
-    training: float
-    online: float
-    monolithic: float
-    measured: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Gauge:
-    """What makes a floating problem's solution unique: it is ``u - (weights @ u) @ motions``.
-
-    Attributes:
-        motions: The constants or rigid motions that are free, ``(k, dofs)``.
-        weights: The functionals that give a field's mean share of each.
-    """
-
-    motions: Array
-    weights: Array
-
-
-@dataclass(frozen=True, eq=False)
 class WholeMesh:
-    """The one mesh that a decomposed model was cut from.
+    """The one mesh that ``decompose`` cut into overlapping parts.
 
     Attributes:
         grid: The mesh.
         outputs: The problem's outputs. Each part holds its share of the terms.
         part: For each dof, the part that owns it.
-        dof: Its number there.
-        regions: If the problem is one part, to be trained with ports: its regions.
+        dof: The dof's number in that part.
         gauge: If the problem floats: how its parts' field becomes that of zero mean.
-        equations: The whole problem, if it has a mass and no reduced basis stands for it.
+        equations: The whole problem, if it has a mass.
     """
 
     grid: Grid
     outputs: Outputs
     part: Array
     dof: Array
-    regions: Regions | None
     gauge: Gauge | None = None
     equations: Equations | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """A model.
+    """A model of overlapping parts.
 
     Attributes:
         parameters: The model-wide parameters.
         parts: The distinct parts.
-        layout: Their placements.
+        layout: The placements of the parts.
         links: The neighbours.
-        whole: For a decomposed model, its one mesh.
+        whole: If the parts were cut from one mesh, that mesh.
         tol: What ``Model.train`` was asked for, or 0.
         timing: What ``Model.train`` measured, if it made this model.
         coupling_tol: The tolerance of the coupling, if it must be tighter than ``tol``.
         extremes: The outputs over all placements.
-        no_steady_state: For a problem in time, why it has no steady state, if so.
-        truncation: What ``Model.train`` found for the ports of placed parts: the strength down
-            to which modes are kept, which is 0 if the ports stay whole, and GMRES's tolerance.
+        no_steady_state: For a problem in time that has no steady state, the reason in words.
+        truncation: What ``Model.train`` found for the interfaces of placed parts: the strength
+            down to which modes are kept, which is 0 if they stay whole, and GMRES's tolerance.
     """
 
     parameters: tuple[Parameter, ...]
@@ -200,9 +131,7 @@ class Structure:
     @cached_property
     def trials(self) -> Array:
         """The parameter values at which the coupling is checked: corners, then samples."""
-        rng = np.random.default_rng(2)
-        inside = 4 * min(len(self.parameters), 2)
-        return np.vstack([self.box.corners(rng, 4), self.box.trials(rng, inside)])
+        return check_points(self.box)
 
     @cached_property
     def members(self) -> list[Array]:
@@ -212,54 +141,41 @@ class Structure:
     @cached_property
     def widths(self) -> Array:
         """The number of interface dofs of each placement."""
-        return np.array([len(p.solver.dofs.interface) for p in self.parts])[self.layout.part]
+        of_parts = np.array([len(part.solver.dofs.interface) for part in self.parts])
+        return of_parts[self.layout.part]
 
     @cached_property
     def starts(self) -> Array:
         """Where each placement's dofs start, if those of all are laid end to end."""
-        return offsets(np.array([part.solver.dofs.size for part in self.parts])[self.layout.part])
-
-    @property
-    def regions(self) -> Regions | None:
-        """Those of a problem in one piece."""
-        return None if self.whole is None else self.whole.regions
-
-    @cached_property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Those of the unknown and of every field, by name."""
-        shapes: dict[str, tuple[int, ...]] = {}
-        for outputs in [self.whole.outputs] if self.whole else [p.body.outputs for p in self.parts]:
-            for name, shape in outputs.shapes(self.components).items():
-                if shapes.setdefault(name, shape) != shape:
-                    raise ValueError(
-                        f'field "{name}" has shape {shape} in one part, and {shapes[name]} in '
-                        "another; rename one"
-                    )
-        return shapes
-
-    @property
-    def field_names(self) -> list[str]:
-        """Those of the fields but the unknown."""
-        return [name for name in self.shapes if name != UNKNOWN]
+        of_parts = np.array([part.solver.dofs.size for part in self.parts])
+        return offsets(of_parts[self.layout.part])
 
     @property
     def has_mass(self) -> bool:
-        """Whether it is a problem in time."""
+        """Whether the model is a problem in time."""
         if self.whole is not None:
-            reduced = getattr(self.parts[0].solver, "mass", None)
-            return self.whole.equations is not None or reduced is not None
-        return all(p.body.equations and p.body.equations.mass is not None for p in self.parts)
+            return self.whole.equations is not None
+        equations = [part.body.equations for part in self.parts]
+        return all(of_part is not None and of_part.mass is not None for of_part in equations)
 
     @property
     def time_scales(self) -> tuple[float, ...]:
         """The shortest and the longest time that all parts were trained for, if any."""
         trained = [part.time_scales for part in self.parts if part.time_scales]
-        return (max(t[0] for t in trained), min(t[1] for t in trained)) if trained else ()
+        if not trained:
+            return ()
+        shortest, longest = zip(*trained, strict=True)
+        return max(shortest), min(longest)
 
     @property
     def dim(self) -> int:
         """The number of coordinates."""
         return self.layout.shift.shape[1]
+
+    @property
+    def dof_layout(self) -> DofLayout:
+        """How the dofs lie on the nodes. It is the same in all parts."""
+        return self.parts[0].body.grid.dof_layout
 
     @property
     def components(self) -> int:
@@ -269,8 +185,9 @@ class Structure:
     @cached_property
     def centres(self) -> Array:
         """The middle of each placement."""
-        middles = np.array([part.body.grid.vertices.mean(axis=0) for part in self.parts])
-        return self.layout.place(np.arange(len(self.widths)), middles[self.layout.part, None])[:, 0]
+        of_parts = np.array([part.body.grid.vertices.mean(axis=0) for part in self.parts])
+        placements = np.arange(len(self.layout))
+        return self.layout.place(placements, of_parts[self.layout.part, None])[:, 0]
 
     def part_at(self, placement: int) -> Part:
         """The part of a placement."""
@@ -283,4 +200,4 @@ class Structure:
 
     def local_values(self, values: Array, placements: Array) -> Array:
         """The ``(n, P)`` parameter values of some placements of one part."""
-        return np.concatenate([values, self.layout.frozen])[self.slots(placements)]
+        return self.layout.with_frozen(values)[self.slots(placements)]

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..results.coupled import Coupled
-from ..results.spans import PortSpan
+from ..results.solutions import NodalSolution
 from ..separated.coefficients import Coefficients
-from .dynamics import Dynamics
-from .inputs import Coefficient
-from .starts import Request, Start
-from .subspace import excited_subspace
+from ..transient.dynamics import Dynamics
+from ..transient.inputs import Coefficient
+from ..transient.starts import Request, Start
+from ..transient.subspace import excited_subspace
+from .basis import ReducedBasis
 
 _FOR_EACH_INPUT = 200  # unknowns from which a subspace is found faster than all eigenvectors
 _SHARE_OF_TOL = 0.01  # for that subspace, whose error is measured in the unknowns' 2-norm
 
 
-class Projected:
+class ReducedSource:
     """See ``Source``.
 
     Args:
@@ -27,8 +27,8 @@ class Projected:
         tol: The relative error of a run.
     """
 
-    def __init__(self, span: PortSpan, time_scales: tuple[float, ...], tol: float) -> None:
-        modes, self._tol = span.modes, tol
+    def __init__(self, span: ReducedBasis, time_scales: tuple[float, ...], tol: float) -> None:
+        modes, self._tol = span, tol
         assert modes.mass is not None
         self._span, self._time_scales, self._steady = span, time_scales, modes.system
         self._inertia = modes.mass.system.restricted(modes.working)
@@ -46,7 +46,7 @@ class Projected:
     def start(self, request: Request) -> Start:
         values, initial, dynamics = request.values, request.initial, self._dynamics(request)
         size, first = len(dynamics.mass), np.zeros(dynamics.count)
-        if isinstance(initial, Coupled):
+        if isinstance(initial, NodalSolution):
             expansion = initial.expansion()
             assert expansion is not None
             first = expansion[1]
@@ -56,13 +56,13 @@ class Projected:
             moved = dynamics.stored(first[:size], self.coefficient.at(before[None])[0])
             stored = dynamics.mass @ first[:size] if first[-1] else moved
         elif isinstance(initial, str):
-            first = self._span.coordinates(values, self._span.modes.state(values[None]).unknowns[0])
+            first = self._span.coordinates(values[None], self._span.solve(values[None]))[0]
             stored = dynamics.stored(first[:size], request.signal.values[0])
         else:
             first[-1], stored = initial, np.zeros(size)
         stored = stored + first[-1] * self._uniform(values[None])[0]
         # A controller's many short runs share the eigenvectors of all unknowns.
-        if not isinstance(initial, Coupled) and not request.real:
+        if not isinstance(initial, NodalSolution) and not request.real:
             dynamics = self._for_one_run(dynamics, request, stored)
         return Start(dynamics, stored, first)
 

@@ -1,0 +1,1 @@
+"""Private. The three kinds of model, behind the one protocol of ``engine.Engine``."""

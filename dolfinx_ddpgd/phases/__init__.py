@@ -1,1 +1,0 @@
-"""Private. The offline and the online phase, each from top to bottom."""

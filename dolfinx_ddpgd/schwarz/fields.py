@@ -1,0 +1,73 @@
+"""The unknown of coupled parts, from their interface values."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..base import arrays
+from ..base.arrays import Array
+from ..pgd.protocol import View
+from ..results.domain import Domain
+from ..results.probes import Probe
+from ..results.solutions import DofSelection, Functionals, NodalSolution
+from .structure.structure import Structure, WholeMesh
+
+
+class LocalFields(NodalSolution):
+    """The local solutions ``u = H Lambda + d`` of all placements, boundary values included.
+
+    Args:
+        values: The model's parameter values.
+        structure: The model.
+        traces: Gives Lambda for some placements of one part, a row for each.
+    """
+
+    def __init__(
+        self, values: Array, structure: Structure, traces: Callable[[Array], Array]
+    ) -> None:
+        self.values = values
+        self.traces = traces
+        self._structure = structure
+
+    def read(self, selection: DofSelection, placements: Array, out: Array) -> None:
+        structure = self._structure
+        solver = structure.parts[selection.mesh].solver
+
+        def prepare() -> View:
+            rows = arrays.selection(selection.dofs, solver.dofs.size)
+            return solver.view(rows, selection.copies, selection.often)
+
+        state = solver.state(structure.local_values(self.values, placements))
+        selection.prepared(solver, prepare).bind(state).evaluate(self.traces(placements), out)
+
+
+class CutMeshField(NodalSolution):
+    """The unknown on a mesh that was cut into parts. Each dof is read from the part that owns it.
+
+    Args:
+        whole: The mesh.
+        parts: The domain of its parts.
+        local_fields: The solution on those.
+    """
+
+    def __init__(self, whole: WholeMesh, parts: Domain, local_fields: LocalFields) -> None:
+        self.values = local_fields.values
+        self._whole = whole
+        self._parts = parts
+        self._local_fields = local_fields
+
+    def read(self, selection: DofSelection, placements: Array, out: Array) -> None:
+        def prepare() -> Probe:
+            count = len(selection.dofs)
+            picks = Functionals(
+                np.arange(count), np.zeros(count, int), selection.dofs, np.ones(count)
+            )
+            return Probe(self._parts, on_owning_parts(self._whole, picks), count)
+
+        out[0] = selection.prepared(self._parts, prepare)(self._local_fields)
+
+
+def on_owning_parts(whole: WholeMesh, functionals: Functionals) -> Functionals:
+    """Functionals of the dofs of a cut mesh, as functionals of its parts' dofs."""
+    dofs = functionals.dof
+    return functionals._replace(placement=whole.part[dofs], dof=whole.dof[dofs])
