@@ -33,7 +33,7 @@ class Pairing:
     Attributes:
         ends: The placement on each side of each pair, ``(L, 2)``.
         links: The number of the restriction by which each side takes its values, ``(L, 2)``.
-            That of side 1 may be ``NO_LINK``.
+            Side 1 may have ``NO_LINK``.
         kind: The kind of each pair, ``(L,)``.
         surroundings: A label for each placement, ``(N,)``, shared by those with the same roles.
     """

@@ -101,11 +101,11 @@ class PlacementElement:
 
 
 class ElementMembers(NamedTuple):
-    """Those of some placements that belong to one element.
+    """The placements of one element, among some that were asked for.
 
     Attributes:
         element: The element.
-        rows: Where they stand among the placements that were asked for.
+        rows: Where its placements stand among those that were asked for.
         fixed_amplitudes: The amplitudes of their prescribed values, a row for each.
     """
 
