@@ -1,4 +1,4 @@
-"""The hottest point of a 3D chip package of five materials, trained with reduced ports.
+"""The hottest point of a 3D chip package of five materials, from a reduced basis.
 
     -div(k grad u) = P / |die| in the die,  k du/dn = -h u on the spreader's top
 

@@ -3,7 +3,7 @@
     -div(k_i grad u) = 1 in region i,  u = 0 on the boundary,  0.1 <= k_i <= 10
 
 Sixteen parameters are too many for one reduced basis, so each material becomes a region with modes
-of its own, and the regions meet at reduced ports. With overlap=1 they become the paper's
+of its own: that is substructuring. With overlap=1 they become the paper's
 overlapping parts instead: the regions' insides, strips along their borders, patches at corners.
 """
 

@@ -37,7 +37,7 @@ if __name__ == "__main__":
     label(schwarz, "overlap", (6, 4.5), (5, 5.8))
     label(schwarz, "a unit trace", (7.8, 4), (10, 5.8), BLUE)
 
-    panel(ports, "Regions with reduced ports", [(0, 6), (6, 12)], ["region 1", "region 2"])
+    panel(ports, "Substructuring of one mesh", [(0, 6), (6, 12)], ["region 1", "region 2"])
     y = np.linspace(0, 5, 100)
     ports.plot([6] * 6, range(6), "ko-")
     for waves in (1, 2):
