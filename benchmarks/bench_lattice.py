@@ -172,8 +172,8 @@ def draw_times(measured, largest_solve):
 # The steps of a solve, as the file and the name of a function that no other step calls.
 STEPS = {
     "Parametric modes": ("operator.py", "states"),
-    "Forming the small matrices": ("operator.py", "form"),
-    "Factorising the coarse matrix": ("", "factorise"),
+    "Forming the small matrices": ("element_sum.py", "form"),
+    "Factorising the coarse matrix": ("", "update"),
     "GMRES, with the coarse solves": ("krylov.py", "solve"),
 }
 

@@ -46,6 +46,8 @@ def saved_chain():
 @pytest.fixture(scope="session", autouse=True)
 def _patient_compiler():
     """The test processes share one cache of compiled forms, and wait for each other's."""
+    from mpi4py import MPI  # noqa: F401 (it loads the library that DOLFINx needs)
+
     import dolfinx
 
     dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (300, "")

@@ -58,6 +58,9 @@ def examples():
         compact = chain(ddpgd.Subdomain(**wide_rod())).train(tol=1e-3)
     in_time = {"tol": 1e-4, "time_scales": (0.1, 1)}
 
+    one_mesh = ddpgd.decompose(**cases.in_series(6), overlap=0).train(tol=1e-4)
+    far_away = {"translate": (5, 0), "parameters": {"k": "k_rod"}, "fixed": {"left": 0, "right": 1}}
+
     part = rod(cells=(5, 1), points=10)
     methods = None, ddpgd.Nodal(), ddpgd.Clustered(2, (-2, 2), points=5)
     kinds = [part, *(part.train(method=method) for method in methods)]
@@ -69,7 +72,9 @@ def examples():
         ),
         "shape": ddpgd.decompose(**cases.moving_mesh(4) | {"parts": 2}).train(tol=1e-4),
         "part": kinds[1],
-        "ports": ddpgd.decompose(**cases.in_series(6), overlap=0).train(tol=1e-4),
+        "ports": one_mesh,
+        "untrained": ddpgd.decompose(**plate(n=4)),
+        "placed-basis": ddpgd.Model([one_mesh.parts[0], part.place(**far_away)]),
         "compact": compact,
         "floating": floating.train(tol=1e-4),
         "stress": ddpgd.decompose(**two_materials(n=4)).train(tol=1e-4),

@@ -46,6 +46,11 @@ def test_files_of_every_format_open():
     assert kinds == set(RECORDS) - {"Round"}  # which only an unfinished checkpoint holds
 
 
+def test_the_rarer_models_of_the_second_release_open():
+    """One mesh that is untrained, one that the paper's PGD trained, and a placed reduced basis."""
+    exchange.load(FORMAT_1.parent / "release-2" / "models")
+
+
 def test_the_format_names_every_attribute():
     for kind, attributes in RECORDS.values():
         names = [field.name for field in dataclasses.fields(kind) if field.name != "distribution"]
@@ -57,7 +62,7 @@ def test_the_format_names_every_attribute():
 def test_other_numbers_of_ranks(saving, loading):
     python(ROOT / "tests" / "exchange.py", "save", "files", ranks=saving)
     out = python(ROOT / "tests" / "exchange.py", "load", "files", ranks=loading)
-    assert out.count("gives what it gave") == 10 * loading
+    assert out.count("gives what it gave") == len(list(Path("files").glob("*.h5"))) * loading > 0
 
 
 def test_a_file_needs_no_dolfinx():

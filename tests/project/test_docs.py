@@ -65,8 +65,9 @@ def test_the_interface_page_is_complete():
 
 
 def test_the_functions_and_records_that_are_named_exist():
+    folders = "|".join(path.parent.name for path in ROOT.glob("dolfinx_ddpgd/*/__init__.py"))
     names = re.findall(
-        r"`((?:fem|separated|local|pgd|structure|interface|results|transient|phases)\.[\w.]+)`",
+        rf"`((?:{folders})\.[\w.]+)`",
         (DOCS / "method.md").read_text(),
     )
     assert names and all(callable(pkgutil.resolve_name(f"dolfinx_ddpgd.{name}")) for name in names)

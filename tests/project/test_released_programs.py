@@ -1,5 +1,6 @@
 """The demos and the manual's examples of every release run unchanged, for good."""
 
+import ast
 import pickle
 import shlex
 from pathlib import Path
@@ -22,12 +23,19 @@ def label(path):
     return f"{path.parents[1].name}-{path.stem}"
 
 
+def code_of(path):
+    """A program without its comments and its opening docstring."""
+    tree = ast.parse(path.read_text())
+    statements = tree.body[1:] if ast.get_docstring(tree) else tree.body
+    return [ast.dump(statement) for statement in statements]
+
+
 def is_current(path):
-    """Whether a demo, and each demo that it imports, is still in ``demos``, letter for letter."""
+    """Whether a demo, and each demo that it imports, is still in ``demos`` with the same code."""
     text = path.read_text()
     today = ROOT / "demos" / path.name
     imported = [p for p in path.parent.glob("*.py") if p != path and f" {p.stem} " in text]
-    return today.exists() and today.read_text() == text and all(map(is_current, imported))
+    return today.exists() and code_of(today) == code_of(path) and all(map(is_current, imported))
 
 
 # test_demos runs those that are current.
