@@ -54,7 +54,9 @@ def examples():
         parameters={ddpgd.Parameter("k", 1, 3): k, ddpgd.Parameter("h", 1, 3): h},
         outputs={"top": ddpgd.Max()},
     )
-    with patch.object(training, "_LARGE", 0):  # the size from which modes are stored compactly
+    with patch.object(
+        training, "_COMPACT_FROM_BYTES", 0
+    ):  # the size from which modes are stored compactly
         compact = chain(ddpgd.Subdomain(**wide_rod())).train(tol=1e-3)
     in_time = {"tol": 1e-4, "time_scales": (0.1, 1)}
 

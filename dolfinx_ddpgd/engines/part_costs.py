@@ -7,7 +7,7 @@ that every rank and every run decides alike.
 import numpy as np
 
 from ..linalg.costs import SUBSTITUTION_PER_ENTRY
-from ..pgd.full_order import DENSE
+from ..pgd.full_order import MOST_DENSE_UNKNOWNS
 from ..problem.system import SeparatedSystem
 
 _FEW_PARAMETERS = 2  # up to which training always pays
@@ -28,7 +28,7 @@ def affordable_modes(system: SeparatedSystem) -> int | None:
     free, interface = system.shape
     if parameter_count <= _FEW_PARAMETERS or len(system.operator) == 1:
         return None
-    if free <= DENSE or parameter_count > _TOO_MANY_PARAMETERS:
+    if free <= MOST_DENSE_UNKNOWNS or parameter_count > _TOO_MANY_PARAMETERS:
         return 0
 
     fill = (free / 2000) ** 0.25  # of the factors, relative to a part of 2,000 dofs

@@ -15,7 +15,7 @@ from ..base.arrays import Array
 from .solver import LinearSolver
 
 
-class SingularReducedMatrix(ArithmeticError):
+class SingularMatrix(ArithmeticError):
     """A matrix has no factorisation: it is singular, or not positive where it should be."""
 
 
@@ -179,6 +179,3 @@ def _determinant_sign(diagonal_of_u: Array, pivots: Array) -> float:
     exchanges = (pivots != np.arange(len(pivots))).sum()
     negative_pivots = (diagonal_of_u < 0).sum()
     return (-1.0) ** (exchanges + negative_pivots)
-
-
-ReducedMatrix = DenseSolver

@@ -14,7 +14,7 @@ from .dense import (
     DenseLU,
     DenseSolver,
     EmptySolver,
-    SingularReducedMatrix,
+    SingularMatrix,
 )
 
 # LAPACK's banded routines are the faster ones if the band is narrower than this share of the size.
@@ -76,7 +76,7 @@ class LapackStorage:
         stored[self.places] = entries
         solver = self._new_solver()
         if not solver.update(stored):
-            raise SingularReducedMatrix
+            raise SingularMatrix
         return solver
 
     def full_matrix(self, entries: Array) -> Array:

@@ -16,11 +16,11 @@ from ..problem.factorisation import Factorisation, singular
 from ..problem.system import Dofs, SeparatedSystem
 from .functionals import split_functionals
 from .protocol import Response
-from .responses import Stacked
+from .responses import ExplicitResponse
 
 # Up to this many unknowns, LAPACK beats a sparse factorisation: twice at 112, and 5 to 25 times
 # at 8.
-DENSE = 128
+MOST_DENSE_UNKNOWNS = 128
 
 # Round-off hides a zero pivot, but the solution is then larger than its load by about 1 / eps.
 _ABSURD_GROWTH = 1e13
@@ -78,7 +78,7 @@ class FullOrder:
         theta = system.operator.coefficients(values)
         load = system.load.coefficients(values) @ system.load_terms
         dirichlet = self.dofs.dirichlet.coefficients(values)
-        if system.shape[0] <= DENSE:
+        if system.shape[0] <= MOST_DENSE_UNKNOWNS:
             dense_solution = self._solve_densely(values, theta, load)
         else:
             dense_solution = None
@@ -199,7 +199,7 @@ class _FullOrderView:
         self.free = functionals.free
         self.interface = functionals.interface
         self.dirichlet = functionals.dirichlet
-        if len(solver.dofs.free) <= DENSE:
+        if len(solver.dofs.free) <= MOST_DENSE_UNKNOWNS:
             self.free = self.free.toarray()
             self.interface = self.interface.toarray()
 
@@ -209,7 +209,7 @@ class _FullOrderView:
         of_solution = self.free @ state.dense_solution
         matrices = of_solution[_UNIT_TRACES] + self.interface
         data = of_solution[_DATA_PROBLEM] + state.dirichlet @ self.dirichlet
-        return Stacked(matrices, data)
+        return ExplicitResponse(matrices, data)
 
     def matrices(self, state: FullOrderState, members: slice, out: Array) -> None:
         if state.dense_solution is not None:

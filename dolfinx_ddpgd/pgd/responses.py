@@ -48,7 +48,7 @@ class AffineResponse(ABC):
             out += self._data
 
 
-class Stacked(AffineResponse):
+class ExplicitResponse(AffineResponse):
     """Each T_p as an explicit matrix, formed before GMRES starts, as in Section 4.2 of the paper.
 
     It is chosen for a few placements, and for small parts at full order. Forming the matrices costs

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array, Sparse
 from ..pgd.protocol import Response
-from ..pgd.responses import Stacked
+from ..pgd.responses import ExplicitResponse
 from ..problem.system import Dofs
 from .basis import ReducedBasis
 
@@ -65,7 +65,7 @@ class _ReducedView:
         else:
             data = np.array([self._functionals @ self._basis.field(row) for row in coordinates])
         by_interface_dof = np.zeros((*data.shape, 0))
-        return Stacked(by_interface_dof, data)
+        return ExplicitResponse(by_interface_dof, data)
 
     def matrices(self, state: _Solved, members: slice, out: Array) -> None:
         """Write nothing: without interface dofs the matrices are empty."""

@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError
 from ..base.parallel import Comm, collective_errors
-from ..linalg.dense import DenseSolver, SingularReducedMatrix
+from ..linalg.dense import DenseSolver, SingularMatrix
 from ..problem.outputs import UNKNOWN
 from ..results.differences import Difference, field_difference
 from ..results.linear import LinearOutputs
@@ -104,7 +104,7 @@ class SteadySolver:
             unknowns, steps = linear_solve(system.matrix(theta), rhs)
             if not math.isfinite(unknowns @ unknowns) and not np.isfinite(unknowns).all():
                 raise ConvergenceError("the solution is not finite; check the forms there")
-        except SingularReducedMatrix:
+        except SingularMatrix:
             raise self.basis.singular_at(values) from None
         except ConvergenceError as error:
             raise ConvergenceError(f"at {self.basis.dofs.box.describe(values)}: {error}") from None

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array, Sparse, by_real_map
-from ..linalg.dense import DenseSolver, SingularReducedMatrix
+from ..linalg.dense import DenseSolver, SingularMatrix
 from ..linalg.storage import LapackStorage
 from ..separated.separated import Separated
 
@@ -89,7 +89,7 @@ class ReducedSystem:
                 continue
             try:
                 matrix = self.matrix(coefficients.real)
-            except SingularReducedMatrix:
+            except SingularMatrix:
                 unknowns[case] = 0
             else:
                 unknowns[case] = matrix.solve(unknowns[case].real)
@@ -109,7 +109,7 @@ class ReducedSystem:
                 return self._solve_in_chunks(theta, rhs, transpose)
         solutions = np.full(rhs.shape, np.nan)
         for coefficients, row, solution in zip(theta, rhs, solutions, strict=True):
-            with suppress(SingularReducedMatrix):
+            with suppress(SingularMatrix):
                 solution[:] = self.matrix(coefficients).solve(row, transpose)
         return solutions
 

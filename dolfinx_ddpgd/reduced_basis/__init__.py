@@ -7,7 +7,8 @@ than it needs. A POD then compresses it.
 
 Read in this order:
 
-1. ``training``: the whole, from a ``TrainingProblem`` to the stored modes.
+1. ``training``: the whole, from a ``TrainingProblem`` to the stored modes. ``model`` poses that
+   problem for a mesh, and makes a ``ReducedModel`` of the result.
 2. ``training_set``: the problems to solve, and the size against which an error counts.
 3. ``enrichment``: the greedy loop. ``selection`` chooses the points of each of its rounds.
 4. ``space``: the space that the loop grows. ``region_basis`` holds its modes and projects the
@@ -21,6 +22,7 @@ The rest can be read when it is needed:
   ``stiffening``; ``fallback_solver``, ``residuals`` and ``harmonic_solve`` do the work.
 - ``regions``: interiors and ports, if there are several regions.
 - ``frequencies``: the training sets of a problem in time.
+- ``field_check``: the error in derived fields, such as stresses.
 - ``poles``: the guard for operators that are not definite.
 - ``journal``: resuming an interrupted run.
 """

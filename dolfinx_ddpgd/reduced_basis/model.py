@@ -58,11 +58,11 @@ def _training_problem(
     field_error = partial(worst_field_error, untrained, tol) if mesh.outputs.fields else None
     return TrainingProblem(
         system=untrained.system,
-        touching=mesh.regions.touching(mesh.grid, free),
+        regions_of_dofs=mesh.regions.touching(mesh.grid, free),
         near_null_space=mesh.grid.near_null_space()[free].T,
         dof_layout=mesh.grid.dof_layout,
         shifted=shifted,
-        shortest=time_scales[0] if time_scales else 0.0,
-        steady=not mesh.no_steady_state,
+        shortest_time=time_scales[0] if time_scales else 0.0,
+        has_steady_state=not mesh.no_steady_state,
         field_error=field_error,
     )

@@ -39,23 +39,23 @@ class TrainingProblem(NamedTuple):
 
     Attributes:
         system: The separated terms. It has no interface.
-        touching: Row i has an entry for each region in which free dof i lies.
+        regions_of_dofs: Row i has an entry for each region in which free dof i lies.
         near_null_space: The constants or rigid motions on the free dofs, as rows, for multigrid.
         dof_layout: What the dofs of the unknown are.
         shifted: For a problem in time, the system of ``Equations.shifted``.
-        shortest: The shortest time that matters to a problem in time.
-        steady: Whether there is a steady state.
+        shortest_time: The shortest time that matters to a problem in time.
+        has_steady_state: Whether there is a steady state.
         field_error: Estimates a model's error in the fields that derive from the unknown. It
             may stop at any error above its second argument.
     """
 
     system: SeparatedSystem
-    touching: Sparse
+    regions_of_dofs: Sparse
     near_null_space: Array
     dof_layout: DofLayout
     shifted: SeparatedSystem | None
-    shortest: float
-    steady: bool
+    shortest_time: float
+    has_steady_state: bool
     field_error: Callable[[ReducedBasis, float], float] | None
 
 
@@ -63,12 +63,12 @@ class Trained(NamedTuple):
     """The result of training.
 
     Attributes:
-        modes: The reduced basis with its Galerkin system, whole on every rank.
+        basis: The reduced basis with its Galerkin system, whole on every rank.
         report: The counts of modes, and the time taken.
         monolithic_seconds: The time of one full-order solve.
     """
 
-    modes: ReducedBasis
+    basis: ReducedBasis
     report: Report
     monolithic_seconds: float
 
@@ -101,7 +101,7 @@ def train_basis(
     solves = FullOrderSolves(
         stages.in_turn[0], options, problem.near_null_space, problem.dof_layout, _memory(comm)
     )
-    builder = RichSpaceBuilder(problem.touching, solves, journal, bar)
+    builder = RichSpaceBuilder(problem.regions_of_dofs, solves, journal, bar)
 
     # One pass is enough unless the fields miss their budget. The next goes on with the same space.
     target = _first_target(problem, budget)
@@ -143,7 +143,9 @@ def _stages(problem: TrainingProblem, tol: float, comm: Comm) -> Stages:
     system = _distributed(problem.shifted or problem.system, comm, problem.dof_layout)
     steady_sizes = SolutionSizes(problem.system, tol / 10)
     if problem.shifted is not None:
-        return frequency_bands(system, steady_sizes, problem.steady, problem.shortest)
+        return frequency_bands(
+            system, steady_sizes, problem.has_steady_state, problem.shortest_time
+        )
     training_set = TrainingSet(system, steady_sizes)
     return Stages([training_set], training_set)
 

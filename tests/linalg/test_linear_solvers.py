@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from dolfinx_ddpgd.base.arrays import Sparse
 from dolfinx_ddpgd.base.errors import ConvergenceError
 from dolfinx_ddpgd.base.petsc import HAS_MUMPS, MPI
-from dolfinx_ddpgd.linalg.dense import SingularReducedMatrix
+from dolfinx_ddpgd.linalg.dense import SingularMatrix
 from dolfinx_ddpgd.linalg.matrices import PetscCooMatrix, PetscCsrMatrix
 from dolfinx_ddpgd.linalg.multigrid import MultigridSolver
 from dolfinx_ddpgd.linalg.sparse import PetscLU, PetscSolver, SuperLU
@@ -133,7 +133,7 @@ class TestLapack:
     def test_a_singular_matrix_is_refused(self, rng, band, definite):
         storage, entries = storage_of(random_band(rng, band, definite), definite)
         entries[(storage.rows == 5) | (storage.columns == 5)] = 0
-        with pytest.raises(SingularReducedMatrix):
+        with pytest.raises(SingularMatrix):
             storage.factorised(entries)
 
 

@@ -42,7 +42,7 @@ def test_all_ways_agree_with_the_explicit_matrices(rng, placements, rows):
     applied = np.einsum("nrc,nc->nr", matrices, traces)
     transposed = np.einsum("nrc,nr->nc", matrices, cotangent)
     for response in (
-        responses.Stacked(matrices, data),
+        responses.ExplicitResponse(matrices, data),
         responses.ModeByModeResponse(modes, phi, data),
         responses.LowRankResponse(factors, phi[:, mode_of_term], data),
         responses.WholeFieldResponse(spatial_modes, phi, functionals, data),

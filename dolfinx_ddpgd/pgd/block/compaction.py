@@ -6,7 +6,7 @@ from ...base.arrays import Array
 from ...linalg.basis import OrthonormalBasis
 from ...problem.system import SeparatedSystem
 from .basis import BlockBasis, CentreResponse, CompactBasis
-from .condensation import Condensed
+from .condensation import CondensedProblem
 
 # Random interface values by which each mode is tried in one round. A direction that matters is
 # very unlikely to escape all of them.
@@ -45,7 +45,7 @@ def common_range(basis: BlockBasis, negligible: float) -> Array | None:
 
 
 def compact_basis(
-    on_core: BlockBasis, vectors: Array, system: SeparatedSystem, condensed: Condensed | None
+    on_core: BlockBasis, vectors: Array, system: SeparatedSystem, condensed: CondensedProblem | None
 ) -> CompactBasis:
     """Project the modes after W_0 on their common range, and extend it to all free dofs.
 

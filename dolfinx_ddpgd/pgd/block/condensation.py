@@ -32,7 +32,7 @@ _LONGEST_BORDER = 2
 
 
 @dataclass(frozen=True)
-class Condensed:
+class CondensedProblem:
     """The interface problem of a part on its core, and the way back to all free dofs.
 
     Attributes:
@@ -83,7 +83,7 @@ class Condensed:
         return np.argsort(np.concatenate([self.core, self.plain]))
 
 
-def condense(system: SeparatedSystem, options: Options | None) -> Condensed | None:
+def condense(system: SeparatedSystem, options: Options | None) -> CondensedProblem | None:
     """The condensed interface problem; None if most dofs feel a parameter or the border is long."""
     free_count, trace_count = system.shape
     theta = system.operator.coefficients
@@ -119,7 +119,7 @@ def condense(system: SeparatedSystem, options: Options | None) -> Condensed | No
     core_system = _subsystem(system, terms, theta, core, interface)
     # This fills the cached property, since round-off in the complement may hide the symmetry.
     vars(core_system)["symmetric"] = system.symmetric
-    return Condensed(
+    return CondensedProblem(
         system=core_system,
         core=core,
         plain=plain,

@@ -13,9 +13,9 @@ from ..functionals import split_functionals
 from ..protocol import Response
 from ..responses import (
     CompactFieldResponse,
+    ExplicitResponse,
     LowRankResponse,
     ModeByModeResponse,
-    Stacked,
     WholeFieldResponse,
 )
 from .basis import BlockBasis, CompactBasis
@@ -231,7 +231,7 @@ class _BlockView:
             return LowRankResponse(factors, state.phi[:, mode_of_term], data)
         if self._is_whole_field and isinstance(basis, BlockBasis):
             return WholeFieldResponse(basis.working_modes, state.phi, self._functionals, data)
-        return Stacked(self._restricted.explicit_matrices(state.phi), data)
+        return ExplicitResponse(self._restricted.explicit_matrices(state.phi), data)
 
     def matrices(self, state: BlockState, members: slice, out: Array) -> None:
         self._restricted.matrices(state, members, out)

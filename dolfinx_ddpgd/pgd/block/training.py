@@ -12,13 +12,13 @@ from ...problem.report import Report
 from ...problem.system import SeparatedSystem
 from .basis import BlockBasis, CompactBasis
 from .compaction import common_range, compact_basis
-from .condensation import Condensed, condense
+from .condensation import CondensedProblem, condense
 from .greedy import solve_by_enrichment
 from .modes import BlockModes
 from .problems import DataProblem, InterfaceProblem
 
 # The bytes from which a part's interface modes are worth storing compactly.
-_LARGE = 3e7
+_COMPACT_FROM_BYTES = 3e7
 # The share of the tolerance that compact storage may lose: so little that the spare modes still
 # show the error.
 _COMPACTION_SHARE = 0.01
@@ -101,7 +101,7 @@ def train_block(
 def _on_all_free_dofs(
     on_core: BlockBasis,
     system: SeparatedSystem,
-    condensed: Condensed | None,
+    condensed: CondensedProblem | None,
     tol: float,
     comm: Comm,
 ) -> BlockBasis | CompactBasis:
@@ -110,7 +110,7 @@ def _on_all_free_dofs(
     expanded_bytes = 8.0 * len(on_core.modes) * free_count * trace_count
     vectors = None
     with collective_errors(comm):
-        if expanded_bytes > _LARGE and comm.rank == 0:
+        if expanded_bytes > _COMPACT_FROM_BYTES and comm.rank == 0:
             vectors = common_range(on_core, _COMPACTION_SHARE * tol)
     vectors = broadcast(comm, vectors, 0)
 
