@@ -42,9 +42,7 @@ def check_cases(names):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(
-    ("some", "ranks"), [(CASES[:6], 2), (CASES[6:9], 3), slow_case(CASES[9:-1], 3)]
-)
+@pytest.mark.parametrize(("some", "ranks"), [(CASES[:7], 2), slow_case(CASES[6:-1], 3)])
 def test_cases_in_parallel(some, ranks):
     call(check_cases, [case.__name__ for case in some], ranks=ranks)
 

@@ -50,7 +50,7 @@ def test_a_problem_that_is_large_enough():
     assert error(solution, cases.solved_by_dolfinx(problem, {"k": 50})) < 1e-3
 
 
-@on_ranks(3, slow=[2])
+@on_ranks(2, slow=[3])
 def test_training_gives_a_whole_model_on_every_rank():
     problem = demo_package.problem((8, 8, 10))
     for cut in ({}, {"parts": 3, "overlap": 0}):

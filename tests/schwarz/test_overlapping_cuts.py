@@ -53,8 +53,8 @@ OTHERS = [case for case in CASES if case not in (*VARIED, cases.le1)]
 @pytest.mark.parametrize(
     ("some", "ranks"),
     [
-        (VARIED, 3),
-        slow_case(VARIED, 2),
+        (VARIED, 2),
+        slow_case(VARIED, 3),
         slow_case(OTHERS, 2),
         slow_case(OTHERS, 3),
         slow_case([cases.le1], 2),
