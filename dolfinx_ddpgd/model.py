@@ -1,4 +1,4 @@
-"""The coupled model, and ``load``."""
+"""``Model`` and ``load``."""
 
 import os
 import warnings
@@ -103,13 +103,7 @@ class Model:
         The parts of a decomposed model come without outputs, of which each holds only a share.
         A model of one mesh cannot be taken apart: its one part is the whole.
         """
-        if self._engine.is_distributed:
-            raise ValueError(
-                "this untrained model is spread over the ranks, and has no parts; train it"
-            )
-        parts = [in_use.part for in_use in self._engine.parts()]
-        if self._domain.is_decomposed:
-            parts = [part.without_outputs() for part in parts]
+        parts = self._engine.parts_to_place()
         return tuple(_public_part(part, self._engine.comm) for part in parts)
 
     def train(
@@ -128,11 +122,11 @@ class Model:
         PGD. It warns if nothing was reduced, or if a direct solve is likely to be faster.
 
         Args:
-            tol: The largest error against full order, anywhere in the parameter box. The unknown
-                and each field count against their own largest absolute value, so pose a small
-                rise on a large offset as the rise.
+            tol: The largest error against full order, anywhere in the parameter box. It is checked
+                at many points, and not proved. The unknown and each field count against their own
+                largest absolute value, so pose a small rise on a large offset as the rise.
             method: ``None`` for a reduced basis of one mesh, and for block PGD of overlapping
-                parts. ``Nodal`` and ``Clustered`` ignore ``tol``.
+                parts. ``Nodal`` and ``Clustered`` ignore ``tol``, and take one mesh for one part.
             progress: Whether to show a bar; by default on a terminal.
             petsc_options: For the full-order solves' KSP, under the prefix ``ddpgd_local_``.
             checkpoint: A folder in which finished parts and snapshots are kept, and from which
@@ -160,7 +154,7 @@ class Model:
                 ``{"pc_type": "none", "ksp_rtol": 1e-6}`` is the paper's plain GMRES.
         """
         with parallel_work(self._engine.comm):
-            engine = self._engine.complete()
+            engine = self._engine.gathered()
             point = self._read(values, many=False)
             return Solution(engine, engine.solve(point, petsc_options), petsc_options)
 
@@ -218,7 +212,7 @@ class Model:
         """
         comm = self._engine.comm
         with parallel_work(comm):
-            engine = self._engine.complete()
+            engine = self._engine.gathered()
             simulation = engine.simulation
             with collective_errors(comm):
                 number_or_word = 0.0 if isinstance(initial, State) else initial
@@ -243,7 +237,7 @@ class Model:
         from scipy.signal import StateSpace  # slow to import
 
         with parallel_work(self._engine.comm):
-            matrices = state_space(self._engine.complete().simulation, values)
+            matrices = state_space(self._engine.gathered().simulation, values)
         return StateSpace(*matrices)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -279,14 +273,14 @@ class Model:
             )
         points = box.sample(np.random.default_rng(seed), whole_number(samples, "samples", 1))
         with parallel_work(self._engine.comm):
-            errors = errors_against(self._engine.complete(), reference._engine.complete(), points)
+            errors = errors_against(self._engine.gathered(), reference._engine.gathered(), points)
         return Validation(float(errors.max()), errors, points)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file, atomically. Collective."""
         comm = self._engine.comm
         with TURN:
-            model = self._engine.complete().model
+            model = self._engine.gathered().model
             with collective_errors(comm):
                 if comm.rank == 0:
                     storage.write(path, model)

@@ -181,7 +181,8 @@ class Solution(State):
         """The relative max-norm error against full order, estimated. Collective.
 
         The model is solved once more with the spare modes that training keeps, so the estimate
-        takes in what a coupling of parts amplifies. It concerns the surrogate, not the mesh.
+        takes in what a coupling of parts amplifies. It concerns the surrogate, not the mesh. An
+        untrained model has only the error of separating its forms.
 
         Args:
             field: A key of ``fields=``, or ``"u"`` for the unknown; by default the worst of all.

@@ -1,7 +1,6 @@
 """Training one mesh: the checks, the checkpoint and the stopwatch around ``reduced_basis``."""
 
 import time
-from dataclasses import replace
 from typing import Any
 
 from ..base.parallel import Comm, broadcast, collective_errors
@@ -10,12 +9,12 @@ from ..base.progress import progress_bar
 from ..io import storage
 from ..io.checkpoint import Checkpoint
 from ..problem.one_mesh import FullOrderModel
-from ..reduced_basis.model import reduce_model
+from ..reduced_basis.reduction import reduce_model
 from ..results.domain import Origin
 from ..schwarz.structure.uncut import uncut_part
 from .reduced import ReducedEngine
 from .settings import Settings
-from .timing import measured_timing
+from .timing import record_timing
 
 
 def train_reduced_model(
@@ -44,8 +43,7 @@ def train_reduced_model(
     free_dead_objects(comm)
 
     engine = ReducedEngine(model, comm, origin)
-    timing = measured_timing(engine, started, monolithic_seconds, is_measured=True)
-    engine.model = replace(model, timing=timing)  # which leaves the engine's solver valid
+    record_timing(engine, started, monolithic_seconds, is_measured=True)
     with collective_errors(comm):
         checkpoint.finish(engine.model)
     return engine

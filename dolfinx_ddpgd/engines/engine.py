@@ -72,18 +72,13 @@ class Engine(ABC, Generic[FrozenModel]):
     def _make_domain(self) -> Domain:
         """The meshes on which the solutions live."""
 
-    def complete(self) -> "Engine[FrozenModel]":
+    def gathered(self) -> "Engine[FrozenModel]":
         """The engine of the model with all rows of its matrices on every rank. Collective."""
         return self
 
     # What each kind of model says of itself.
 
     method_in_time = "by rational Krylov from the full-order equations"
-
-    @property
-    def is_distributed(self) -> bool:
-        """Whether each rank has only its own rows of the model's matrices."""
-        return False
 
     @property
     @abstractmethod
@@ -108,6 +103,13 @@ class Engine(ABC, Generic[FrozenModel]):
     @abstractmethod
     def parts(self) -> list[PartInUse]:
         """The distinct parts. A model of one mesh is one part, without interfaces."""
+
+    def parts_to_place(self) -> list[Part]:
+        """The parts for other models. Outputs of a decomposed problem stay with its mesh."""
+        parts = [in_use.part for in_use in self.parts()]
+        if self.domain.is_decomposed:
+            return [part.without_outputs() for part in parts]
+        return parts
 
     @abstractmethod
     def headline(self) -> list[str]:
@@ -148,11 +150,11 @@ class Engine(ABC, Generic[FrozenModel]):
 
     def on_one_rank(self) -> "Engine[FrozenModel]":
         """The whole model on this rank, for samples that the ranks share out. Collective."""
-        return self if self.comm.size == 1 else self.complete()._on_this_rank
+        return self if self.comm.size == 1 else self.gathered()._on_this_rank
 
     @cached_property
     def _on_this_rank(self) -> "Engine[FrozenModel]":
         return type(self)(self.model, MPI.COMM_SELF, self.origin)
 
     def __deepcopy__(self, _: Any) -> "Engine[FrozenModel]":
-        return type(self)(self.model, self.comm, self.origin)  # the model never changes
+        return type(self)(self.model, self.comm, self.origin)  # the model is frozen

@@ -16,6 +16,7 @@ from ..results.domain import Domain
 from ..results.linear import LinearOutputs
 from ..results.solutions import DofSelection, Functionals, NodalSolution, SteadySolution
 from ..schwarz.interface.krylov import PREFIX
+from ..schwarz.structure.part import Part
 from ..schwarz.structure.uncut import uncut_part, uncut_structure
 from ..transient.assembly import Assembled
 from ..transient.krylov import FullOrderSource
@@ -36,7 +37,8 @@ class FullOrderEngine(Engine[FullOrderModel]):
             settings.require_no_method()
         if settings.method is None:
             return train_reduced_model(self.model, self.comm, self.origin, settings)
-        one_subdomain = uncut_structure(self.complete().model)
+        # The paper's methods train parts, so the mesh becomes one subdomain without interfaces.
+        one_subdomain = uncut_structure(self.gathered().model)
         return SchwarzEngine(one_subdomain, self.comm, self.origin).train(settings)
 
     def solve(self, values: Array, options: Options | None) -> SteadySolution:
@@ -46,9 +48,9 @@ class FullOrderEngine(Engine[FullOrderModel]):
         with collective_errors(self.comm):
             if self.comm.rank == 0:
                 field = self.solver.solve(values)
-        return _FullOrderSolution(self, _StoredField(values, broadcast(self.comm, field)))
+        return _FullOrderSolution(self, _StoredSolution(values, broadcast(self.comm, field)))
 
-    def sensitivity(self, solution: "_StoredField", functional: Array) -> Array:
+    def sensitivity(self, solution: "_StoredSolution", functional: Array) -> Array:
         """The derivatives of ``functional @ u`` by the parameters. Collective."""
         derivatives = None
         with collective_errors(self.comm):
@@ -76,16 +78,12 @@ class FullOrderEngine(Engine[FullOrderModel]):
     def _make_domain(self) -> Domain:
         return Domain.of_one_mesh(self.model.system.dofs.box, self.model.mesh)
 
-    def complete(self) -> Engine[FullOrderModel]:
-        return self._gathered if self.is_distributed else self
+    def gathered(self) -> Engine[FullOrderModel]:
+        return self._gathered if self.model.is_distributed else self
 
     @cached_property
     def _gathered(self) -> "FullOrderEngine":
         return FullOrderEngine(self.model.gathered(), self.comm, self.origin)
-
-    @property
-    def is_distributed(self) -> bool:
-        return self.model.is_distributed
 
     @property
     def has_mass(self) -> bool:
@@ -98,6 +96,13 @@ class FullOrderEngine(Engine[FullOrderModel]):
     def parts(self) -> list[PartInUse]:
         return [PartInUse(uncut_part(self.model), placements=1)]
 
+    def parts_to_place(self) -> list[Part]:
+        if self.model.is_distributed:
+            raise ValueError(
+                "this untrained model is spread over the ranks, and has no parts; train it"
+            )
+        return super().parts_to_place()
+
     def headline(self) -> list[str]:
         size = self.model.system.dofs.size
         regions = describe_regions(self.model.mesh.regions)
@@ -107,7 +112,7 @@ class FullOrderEngine(Engine[FullOrderModel]):
         ]
 
 
-class _StoredField(NodalSolution):
+class _StoredSolution(NodalSolution):
     """The values of all dofs of one mesh."""
 
     def __init__(self, values: Array, field: Array) -> None:
@@ -121,9 +126,9 @@ class _StoredField(NodalSolution):
 class _FullOrderSolution(SteadySolution):
     """The finite element solution of one mesh at one point."""
 
-    nodal: _StoredField
+    nodal: _StoredSolution
 
-    def __init__(self, engine: FullOrderEngine, nodal: _StoredField) -> None:
+    def __init__(self, engine: FullOrderEngine, nodal: _StoredSolution) -> None:
         self._engine = engine
         self.nodal = nodal
         self.iterations = 0

@@ -1,7 +1,6 @@
 """The engine of a model of overlapping parts: the paper's method."""
 
 import time
-from dataclasses import replace
 from functools import cached_property
 
 from ..base.arrays import Array
@@ -15,10 +14,10 @@ from ..schwarz.structure.domains import domain_of
 from ..schwarz.structure.structure import Structure
 from ..transient.krylov import FullOrderSource
 from ..transient.simulation import Simulation, tolerance_of_runs
-from .coupled_training import train_coupled
+from .coupled_training import TrainedStructure, train_coupled
 from .engine import Engine, PartInUse
 from .settings import Settings
-from .timing import estimated_monolithic_seconds, measured_timing, slower_than_direct
+from .timing import estimated_monolithic_seconds, record_timing, slower_than_direct
 
 # A batch costs the same however few samples it holds. Below this share, single solves are faster.
 _FILLED = 0.25
@@ -35,16 +34,16 @@ class SchwarzEngine(Engine[Structure]):
     def train(self, settings: Settings) -> "SchwarzEngine":
         started = time.perf_counter()
         settings.require_mass(self.has_mass)
-        structure, coupler = train_coupled(self.model, self.comm, settings)
+        engine = self._engine_of(train_coupled(self.model, self.comm, settings))
+        record_timing(engine, started, estimated_monolithic_seconds(self.model), is_measured=False)
+        return engine
 
-        # The trained engine takes over the solvers that the trials have set up.
-        engine = SchwarzEngine(structure, self.comm, self.origin)
-        engine.coupler = coupler
-        engine.outputs = coupler.outputs
-        engine.domain = coupler.outputs.domain
-        monolithic_seconds = estimated_monolithic_seconds(self.model)
-        timing = measured_timing(engine, started, monolithic_seconds, is_measured=False)
-        engine.model = replace(structure, timing=timing)
+    def _engine_of(self, trained: TrainedStructure) -> "SchwarzEngine":
+        """An engine that starts with the solvers which the trials of training have set up."""
+        engine = SchwarzEngine(trained.structure, self.comm, self.origin)
+        engine.coupler = trained.coupler
+        engine.outputs = trained.coupler.outputs
+        engine.domain = trained.coupler.outputs.domain
         return engine
 
     def solve(self, values: Array, options: Options | None) -> SteadySolution:

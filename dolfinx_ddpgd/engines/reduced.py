@@ -16,7 +16,7 @@ from ..reduced.model import ReducedModel
 from ..reduced.steady import SteadySolver
 from ..results.domain import Domain
 from ..results.solutions import SteadyBatch, SteadySolution
-from ..schwarz.interface.krylov import PREFIX, Krylov, Krylovs, new_krylov
+from ..schwarz.interface.krylov import PREFIX, Krylov, KrylovCache, new_krylov
 from ..schwarz.structure.part import Part
 from ..schwarz.structure.uncut import body_of
 from ..transient.simulation import Simulation, tolerance_of_runs
@@ -146,8 +146,8 @@ class ReducedEngine(Engine[ReducedModel]):
         return self._krylovs[options].solve(multiply, precondition, rhs)
 
     @cached_property
-    def _krylovs(self) -> Krylovs:
-        return Krylovs(self._new_krylov)
+    def _krylovs(self) -> KrylovCache:
+        return KrylovCache(self._new_krylov)
 
     def _new_krylov(self, options: Options) -> Krylov:
         if self.comm.rank > 0:  # every rank solves the whole system, and rank 0 prints

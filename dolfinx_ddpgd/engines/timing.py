@@ -1,6 +1,7 @@
 """What training has gained over a monolithic solve."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from .engine import Engine
 _SOLVES = 3  # the fastest counts; the first also sets the solver up
 
 
-def measured_timing(
+def record_timing(
     trained: Engine[Any], started: float, monolithic: float, is_measured: bool
-) -> Timing | None:
-    """Time the solves of a model whose training has just ended; None if one fails. Collective.
+) -> None:
+    """Time the solves of a model whose training has just ended, and note that in the model.
+
+    The engine's solvers do not read the timing, so they stay valid. Collective.
 
     Args:
         trained: The model.
@@ -27,18 +30,17 @@ def measured_timing(
         is_measured: Whether those were measured, and not estimated.
     """
     training = time.perf_counter() - started
+    trained.model = replace(trained.model, timing=None)
     seconds = []
     for point in trained.domain.box.sample(np.random.default_rng(8), _SOLVES):
         solve_started = time.perf_counter()
         try:
             trained.solve(point, {})
         except (ValueError, ConvergenceError):  # the user's own solves will report it
-            return None
+            return
         seconds.append(time.perf_counter() - solve_started)
-    timing: Timing = broadcast(
-        trained.comm, Timing(training, min(seconds), monolithic, is_measured)
-    )
-    return timing
+    timing = Timing(training, min(seconds), monolithic, is_measured)
+    trained.model = replace(trained.model, timing=broadcast(trained.comm, timing))
 
 
 def estimated_monolithic_seconds(structure: Structure) -> float:

@@ -70,7 +70,7 @@ class LapackStorage:
         """A new solver for the matrix with these entries.
 
         Raises:
-            SingularReducedMatrix: If the matrix has no factorisation.
+            SingularMatrix: If the matrix has no factorisation.
         """
         stored = np.zeros(self._height * self.size)
         stored[self.places] = entries

@@ -8,10 +8,11 @@ class Report:
     """What training a part took and gave.
 
     Attributes:
-        method: ``"block"``, ``"nodal"``, ``"clustered"`` or ``"ports"``.
+        method: ``"block"``, ``"nodal"`` or ``"clustered"``; or ``"ports"`` for a reduced basis,
+            with or without ports.
         data_problems: 1 if the part has loads or boundary values, else 0.
         interface_problems: How many problems the interface was split into.
-        parametric_dimensions: The most that one of them has, space not counted.
+        parametric_dimensions: The most that one problem has, space not counted.
         modes: The modes that a solve uses.
         modes_before_compression: The modes that were computed.
         tol: The local tolerance; the compression threshold for the paper's methods.

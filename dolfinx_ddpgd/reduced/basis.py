@@ -64,6 +64,7 @@ class ReducedBasis:
 
     The basis is a ``Span``. A solution's coordinates are the unknowns of the working modes, then
     the coefficients of the boundary values' terms, and last the weight of a uniform field of 1.
+    Only the initial state of a run has that weight: no mode holds a uniform state exactly.
 
     Attributes:
         dofs: The split of the degrees of freedom. There is no interface.
@@ -88,6 +89,16 @@ class ReducedBasis:
     def working_regions(self) -> list[RegionModes]:
         """The working modes, region by region."""
         return [region.restricted(self.working) for region in self.regions]
+
+    @cached_property
+    def mode_coordinates(self) -> slice:
+        """The place of the working modes' unknowns among a solution's coordinates."""
+        return slice(self.system.size)
+
+    @cached_property
+    def boundary_coordinates(self) -> slice:
+        """The place of the boundary values' coefficients among a solution's coordinates."""
+        return slice(self.system.size, self.system.size + len(self.dofs.dirichlet))
 
     @property
     def nbytes(self) -> int:
@@ -116,8 +127,8 @@ class ReducedBasis:
         With ``A x = b`` and the adjoint solution ``A^T z = l``, ``d(l x) = z (db - dA x)``.
         """
         system = self.system
-        of_unknowns = functionals[:, : system.size]
-        of_boundary = functionals[:, system.size : -1]
+        of_unknowns = functionals[:, self.mode_coordinates]
+        of_boundary = functionals[:, self.boundary_coordinates]
         adjoints = self._solve_each(values, of_unknowns, transpose=True)
         by_theta = -system.energies(adjoints, unknowns)
         by_beta = adjoints @ system.load_terms.T
@@ -136,7 +147,7 @@ class ReducedBasis:
 
     def field(self, coordinates: Array) -> Array:
         """The values of all dofs of one combination."""
-        boundary = coordinates[self.system.size : -1]
+        boundary = coordinates[self.boundary_coordinates]
         uniform = coordinates[-1]
         field = boundary @ self.dofs.dirichlet.vectors + uniform
         field[self.dofs_by_region] += self.free_values(coordinates)

@@ -20,7 +20,7 @@ from ..results.outputs import ModelOutputs
 from ..results.solutions import Functionals, SteadyBatch, SteadySolution
 from ..separated.coefficients import Coefficients
 from .basis import ReducedBasis
-from .fields import ReducedField
+from .nodal import ReducedNodal
 
 # Solves with a factorised matrix, and gives the solution and the number of steps.
 LinearSolve = Callable[[DenseSolver, Array], tuple[Array, int]]
@@ -51,8 +51,8 @@ class SteadySolver:
         (mesh,) = outputs.domain.meshes
         self.linear_outputs = LinearOutputs.of_mesh(mesh, outputs.names)
         self.functionals = basis.project(mesh.outputs.terms.vectors)
-        self._of_unknowns = np.ascontiguousarray(self.functionals[:, : basis.system.size].T)
-        self._of_boundary = np.ascontiguousarray(self.functionals[:, basis.system.size : -1].T)
+        self._of_unknowns = np.ascontiguousarray(self.functionals[:, basis.mode_coordinates].T)
+        self._of_boundary = np.ascontiguousarray(self.functionals[:, basis.boundary_coordinates].T)
 
         # All coefficients are evaluated in one call, which costs hardly more than each would.
         separated = (basis.system.operator, basis.system.load, basis.dofs.dirichlet)
@@ -75,7 +75,7 @@ class SteadySolver:
             # 3. The linear outputs follow from the unknowns. No field is formed.
             functionals = self.functionals_at(unknowns[None], coefficients[:, self._boundary])
             outputs = self.linear_outputs(functionals, coefficients[:, self._of_outputs])
-        return ReducedSolution(self, ReducedField(self.basis, values, unknowns), outputs[0], steps)
+        return ReducedSolution(self, ReducedNodal(self.basis, values, unknowns), outputs[0], steps)
 
     def solve_batch(self, samples: Array) -> "ReducedBatch":
         """Solve the reduced system at ``(n, P)`` points."""
@@ -130,8 +130,8 @@ class ReducedBatch(SteadyBatch):
         through_solution = solver.basis.sensitivity(self._samples, self._unknowns, by_coordinate)
         return partials.by_parameter + through_solution
 
-    def nodal(self, sample: int) -> ReducedField:
-        return ReducedField(self._solver.basis, self._samples[sample], self._unknowns[sample])
+    def nodal(self, sample: int) -> ReducedNodal:
+        return ReducedNodal(self._solver.basis, self._samples[sample], self._unknowns[sample])
 
     def _functionals(self) -> Array:
         boundary_coefficients = self._solver.basis.dofs.dirichlet.coefficients(self._samples)
@@ -141,10 +141,10 @@ class ReducedBatch(SteadyBatch):
 class ReducedSolution(SteadySolution):
     """The solution of a reduced basis at one point."""
 
-    nodal: ReducedField
+    nodal: ReducedNodal
 
     def __init__(
-        self, solver: SteadySolver, nodal: ReducedField, linear_outputs: Array, iterations: int
+        self, solver: SteadySolver, nodal: ReducedNodal, linear_outputs: Array, iterations: int
     ) -> None:
         self._solver = solver
         self.nodal = nodal
@@ -170,11 +170,11 @@ class ReducedSolution(SteadySolution):
         refined = self._solver.refined_basis
         values = self.nodal.values
         with collective_errors(self._solver.comm):
-            better = ReducedField(refined, values, refined.solve(values[None])[0])
+            better = ReducedNodal(refined, values, refined.solve(values[None])[0])
             errors = [self._difference(name, better).relative for name in names]
         return max(errors, default=0.0) + refined.dofs.separation_error
 
-    def _difference(self, name: str, better: ReducedField) -> Difference:
+    def _difference(self, name: str, better: ReducedNodal) -> Difference:
         domain = self._solver.outputs.domain
         if name != UNKNOWN:
             return field_difference(name, domain, self.nodal, domain, better)

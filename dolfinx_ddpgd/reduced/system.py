@@ -64,7 +64,7 @@ class ReducedSystem:
         """The factorised matrix for these coefficients.
 
         Raises:
-            SingularReducedMatrix: If the matrix has no factorisation.
+            SingularMatrix: If the matrix has no factorisation.
         """
         if len(theta) == 1 and theta[0] > 0:
             return self._only_term.scaled(theta[0])
@@ -74,10 +74,11 @@ class ReducedSystem:
         """The matrix for these coefficients, shape ``(size, size)``."""
         return self._storage.full_matrix(self._term_entries @ theta)
 
-    def solve(self, theta: Array, beta: Array) -> tuple[Array, Array]:
+    def solve_with_signs(self, theta: Array, beta: Array) -> tuple[Array, Array]:
         """The unknowns for each row of coefficients, and the sign of each matrix's determinant.
 
-        Where a matrix cannot be factorised, both are zero. A complex matrix has the sign NaN.
+        Training solves this way, since the signs show poles. Where a matrix cannot be factorised,
+        both are zero. A complex matrix has the sign NaN.
         """
         unknowns = by_real_map(self.rhs, beta)  # each row is then replaced by its solution
         signs = np.zeros(len(theta))
@@ -97,7 +98,10 @@ class ReducedSystem:
         return unknowns, signs
 
     def solve_each(self, theta: Array, rhs: Array, transpose: bool = False) -> Array:
-        """The solution for each row of coefficients and of ``rhs``; NaN where there is none."""
+        """The solution for each row of coefficients and of ``rhs``; NaN where there is none.
+
+        Sweeps and adjoints solve this way. A single solve calls ``matrix``.
+        """
         term_count = theta.shape[1]
         if term_count == 1 and len(rhs) > self.size and (theta > 0).all():
             # All matrices are multiples of one, and its inverse takes fewer solves than the batch.

@@ -5,10 +5,20 @@ a few modes V, such that the Galerkin solution in their span is within ``tol`` o
 box. A greedy loop first grows a *rich space*, which is more accurate than that and has more modes
 than it needs. A POD then compresses it.
 
+The user's ``tol`` is shared out like this:
+
+- ``budget``: what the separation of the forms leaves of ``tol``.
+- ``target``: the error of the unknown at which one pass aims. It is the budget, or a tenth of that
+  and less if there are derived fields.
+- ``goal``: the error of the rich space against full order, a tenth of the target.
+- ``allowed``: the error of the compressed model against the rich space, 0.3 of the target.
+
+The rest of the target is a margin for the points that were not tried.
+
 Read in this order:
 
-1. ``training``: the whole, from a ``TrainingProblem`` to the stored modes. ``model`` poses that
-   problem for a mesh, and makes a ``ReducedModel`` of the result.
+1. ``training``: the whole, from a ``TrainingProblem`` to the stored modes. ``reduction`` poses
+   that problem for a mesh, and makes a ``ReducedModel`` of the result.
 2. ``training_set``: the problems to solve, and the size against which an error counts.
 3. ``enrichment``: the greedy loop. ``selection`` chooses the points of each of its rounds.
 4. ``space``: the space that the loop grows. ``region_basis`` holds its modes and projects the

@@ -16,6 +16,7 @@ All ranks run the same loop, and every turn that it takes rests on numbers that 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -67,6 +68,20 @@ _SIZE_REMEDY = (
 _ROUND_OFF_REMEDY = "raise tol, or narrow the ranges if the problem is nearly singular there"
 
 
+class _Errors(NamedTuple):
+    """The errors of a space at the points of one round.
+
+    Attributes:
+        points: The points, shape ``(n, P)``.
+        snapshots: The true solutions there, shape ``(n, own dofs)``.
+        relative: The errors, each over the size of its solution. They have the same shape.
+    """
+
+    points: Array
+    snapshots: Array
+    relative: Array
+
+
 class Enrichment:
     """One run of the greedy loop, on one space and one training set. Calls are collective.
 
@@ -75,7 +90,7 @@ class Enrichment:
     Args:
         space: The space to grow. It is changed in place.
         solves: The full-order solver, with the training set that the space must solve.
-        tol: The error that the space must reach even where round-off keeps it from ``goal``.
+        target: The error that the space must reach even where round-off keeps it from ``goal``.
         goal: The error below which a point passes.
         bar: Counts the snapshots.
         journal: Is given what each round adds.
@@ -85,14 +100,14 @@ class Enrichment:
         self,
         space: ReducedSpace,
         solves: FullOrderSolves,
-        tol: float,
+        target: float,
         goal: float,
         bar: tqdm,
         journal: DistributedJournal | None = None,
     ) -> None:
         self._space = space
         self._solves = solves
-        self._tol = tol
+        self._target = target
         self._goal = goal
         self._bar = bar
         self._journal = journal
@@ -102,7 +117,7 @@ class Enrichment:
         # The size of the entries of a relative error that the space need not hold.
         self._negligible = goal / _NEGLIGIBLE_BELOW_GOAL
         # The largest error of the last round, before that round enriched the space.
-        self._error = 1.0
+        self._last_error = 1.0
 
     def by_snapshots(self) -> None:
         """Add full-order solutions until the space passes."""
@@ -134,10 +149,11 @@ class Enrichment:
                 return False
 
             batch = self._selector.for_corrections(2 * _BATCH)
-            corrections = self._relative_errors(batch, self._corrections)
-            self._add(corrections, self._negligible_in_corrections())
+            corrections = self._errors_at(batch, self._corrections)
+            self._record(corrections)
+            self._add(corrections.relative, self._negligible_in_corrections())
 
-            if self._error <= self._goal:
+            if self._last_error <= self._goal:
                 passed_in_a_row += len(batch.points)
             else:
                 passed_in_a_row = 0
@@ -146,9 +162,10 @@ class Enrichment:
     def confirm_by_snapshots(self) -> None:
         """Try a space at its two worst points by full-order solves, and grow it if it fails."""
         batch = self._selector.for_snapshots(4, revisit=True).first(2)
-        errors = self._relative_errors(batch, self._full_order_errors)
-        self._add(errors, self._negligible_in_snapshots())
-        if self._error > 2 * self._goal:
+        errors = self._errors_at(batch, self._full_order_errors)
+        self._record(errors)
+        self._add(errors.relative, self._negligible_in_snapshots())
+        if self._last_error > 2 * self._goal:
             self._grow_until_passed(self._full_order_errors)
         self._remove_poles(self._full_order_errors)
 
@@ -170,21 +187,19 @@ class Enrichment:
             batch = self._selector.for_snapshots(count)
             batch = self._selector.with_other_loads(batch)
 
-            approximations = self._space.fields(batch.unknowns)
-            errors = errors_of(batch.points, approximations)
-            snapshots = approximations + errors
-            relative_errors = self._measure(batch.points, snapshots, errors)
-            self._add(relative_errors, self._negligible_in_snapshots())
+            errors = self._errors_at(batch, errors_of)
+            self._record(errors)
+            self._add(errors.relative, self._negligible_in_snapshots())
 
             snapshot_count += count
-            if self._error <= self._goal:
+            if self._last_error <= self._goal:
                 passed_in_a_row += count
             else:
                 passed_in_a_row = 0
 
             if self._has_stalled(earlier_errors):
-                self._require_reproduction(batch.points, snapshots)
-            earlier_errors.append(self._error)
+                self._require_reproduction(errors.points, errors.snapshots)
+            earlier_errors.append(self._last_error)
             if self._space.counts.max() > _MOST_MODES or snapshot_count > _MOST_SNAPSHOTS:
                 raise self._failure(f"after {snapshot_count} snapshots", _SIZE_REMEDY)
 
@@ -194,7 +209,7 @@ class Enrichment:
         """The errors ``A^-1 (b - A u)`` of approximate solutions u."""
         # Only the part of an error that is not negligible must be right, which spares multigrid
         # most of its iterations once the errors are small.
-        rtol = float(np.clip(self._negligible / self._error, 1e-12, 1e-3))
+        rtol = float(np.clip(self._negligible / self._last_error, 1e-12, 1e-3))
         residuals = self._solves.residuals(points, approximations)
         return self._solves.solve(points, residuals, rtol)
 
@@ -208,23 +223,23 @@ class Enrichment:
 
     # Step 3: measuring them.
 
-    def _relative_errors(self, batch: Batch, errors_of: ErrorsOf) -> Array:
-        """Find and measure the errors of the space at a batch, shape ``(points, own dofs)``."""
+    def _errors_at(self, batch: Batch, errors_of: ErrorsOf) -> _Errors:
+        """Find the errors of the space at a batch, and divide them by the solutions' sizes."""
         approximations = self._space.fields(batch.unknowns)
         errors = errors_of(batch.points, approximations)
-        return self._measure(batch.points, approximations + errors, errors)
+        snapshots = approximations + errors
+        sizes = self._sizes(batch.points, snapshots)
+        return _Errors(batch.points, snapshots, errors / sizes[:, None])
 
-    def _measure(self, points: Array, solutions: Array, errors: Array) -> Array:
-        """Divide errors by the sizes of their solutions, and note how large they are, and where."""
-        relative_errors = errors / self._sizes(points, solutions)[:, None]
-        error_by_point = self._rows.peaks(relative_errors)
-        self._error = max(float(error_by_point.max()), 1e-300)  # other steps divide by it
+    def _record(self, errors: _Errors) -> None:
+        """Set ``_last_error``, on which the loop decides, and note where the errors are large."""
+        error_by_point = self._rows.peaks(errors.relative)
+        self._last_error = max(float(error_by_point.max()), 1e-300)  # other steps divide by it
 
-        self._selector.search.restart(points, error_by_point)
-        self._space.hard_points.append(points[error_by_point > self._goal])
-        self._bar.set_postfix_str(f"error {self._error:.0e}", refresh=False)
-        self._bar.update(len(points))
-        return relative_errors
+        self._selector.search.restart(errors.points, error_by_point)
+        self._space.hard_points.append(errors.points[error_by_point > self._goal])
+        self._bar.set_postfix_str(f"error {self._last_error:.0e}", refresh=False)
+        self._bar.update(len(errors.points))
 
     def _sizes(self, points: Array, solutions: Array) -> Array:
         return self._training_set.sizes(points, self._rows.peaks(solutions))
@@ -250,7 +265,7 @@ class Enrichment:
         Their leading directions are kept even if they pass, since the estimate of a model's error
         needs spare modes, which a solve does without.
         """
-        below_leading_directions = max(self._error / 3, _SMALLEST_SPARE)
+        below_leading_directions = max(self._last_error / 3, _SMALLEST_SPARE)
         return min(self._negligible, below_leading_directions)
 
     def _negligible_in_corrections(self) -> float:
@@ -260,7 +275,7 @@ class Enrichment:
         else:
             below_goal = self._goal / _CORRECTIONS_BELOW_GOAL
         # Directions far below the largest are mostly what the preconditioner got wrong.
-        return max(below_goal, self._error / 100)
+        return max(below_goal, self._last_error / 100)
 
     # What can go wrong: round-off, and poles.
 
@@ -268,11 +283,11 @@ class Enrichment:
         """Whether the last round failed, and did not halve the better of the two before it."""
         # A complex snapshot comes from an iteration. While its own error is near the goal, it is
         # no measure of what the space can reproduce.
-        snapshot_error = HARMONIC_RTOL * self._error
+        snapshot_error = HARMONIC_RTOL * self._last_error
         if self._training_set.is_complex and 10 * snapshot_error >= self._goal:
             return False
         recent_best = min(earlier_errors[-2:])
-        return self._error > max(self._goal, recent_best / 2)
+        return self._last_error > max(self._goal, recent_best / 2)
 
     def _require_reproduction(self, points: Array, snapshots: Array) -> None:
         """Make a space that has stalled give back the snapshots that it has just taken.
@@ -295,11 +310,11 @@ class Enrichment:
             self._add(errors, self._negligible)
 
     def _settle_for_round_off(self, error: float) -> None:
-        """Raise the goal above an error that no mode removes, if ``tol`` leaves room for that."""
-        self._error = error
-        if error > self._tol / 2:
+        """Raise the goal above an error that no mode removes, if the target leaves room."""
+        self._last_error = error
+        if error > self._target / 2:
             raise self._failure("through round-off", _ROUND_OFF_REMEDY)
-        self._goal = min(3 * error, self._tol / 2)
+        self._goal = min(3 * error, self._target / 2)
 
     def _remove_poles(self, errors_of: ErrorsOf) -> None:
         """Add a snapshot wherever the reduced matrix is singular.
@@ -317,14 +332,16 @@ class Enrichment:
             if pole is None:
                 return
             # The reduced solution is useless there. The error of zero is the snapshot itself.
-            points = pole[None]
-            snapshots = errors_of(points, np.zeros((1, len(self._rows.own))))
-            self._add(self._measure(points, snapshots, snapshots), self._negligible)
+            at_zero = Batch(pole[None], unknowns=np.zeros((1, self._space.size)))
+            errors = self._errors_at(at_zero, errors_of)
+            self._record(errors)
+            self._add(errors.relative, self._negligible)
         raise singular(self._space.system, pole, CROSSES_ZERO)
 
     def _failure(self, how: str, remedy: str) -> ConvergenceError:
         where = self._training_set.box.describe(self._selector.search.worst_point)
         return ConvergenceError(
             f"training did not converge: {how}, the error at {where} "
-            f"is still {self._error:.1e}, too much for tol={self._tol:g}; {remedy}"
+            f"is still {self._last_error:.1e}, too much for the {self._target:.1g} that tol leaves "
+            f"it; {remedy}"
         )

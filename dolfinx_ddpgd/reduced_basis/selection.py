@@ -90,7 +90,10 @@ class PointSelector:
         return self._choose(count, max(affordable, 2 * count), revisit=True)
 
     def affordable(self, most: int, seconds: float) -> int:
-        """The number of reduced solves that fit in these seconds, from ``most / 8`` to ``most``."""
+        """The number of reduced solves that fit in these seconds, from ``most / 8`` to ``most``.
+
+        The seconds come from a fixed model of costs, and not from a clock.
+        """
         flops = self._space.reduced.flops
         if self._training_set.is_complex:
             flops *= _COMPLEX_WORK

@@ -11,7 +11,7 @@ from ..problem.vanishing import LoadSizes
 from ..reduced.system import ReducedSystem
 
 
-class ReducedSolutions(NamedTuple):
+class UnknownsAndSigns(NamedTuple):
     """The solutions of a reduced system at some points.
 
     Attributes:
@@ -88,13 +88,13 @@ class TrainingSet:
         """What errors are divided by, for solutions with the max norms ``peaks``. Collective."""
         return broadcast(self.system.comm, self._steady_sizes(points, peaks))
 
-    def solve_reduced(self, reduced: ReducedSystem, points: Array) -> ReducedSolutions:
+    def solve_reduced(self, reduced: ReducedSystem, points: Array) -> UnknownsAndSigns:
         """Solve a Galerkin projection of these problems. Collective: the ranks share the points."""
         comm = self.system.comm
         own_theta = np.array_split(self.theta(points), comm.size)[comm.rank]
         own_beta = np.array_split(self.beta(points), comm.size)[comm.rank]
-        unknowns, signs = reduced.solve(own_theta, own_beta)
-        return ReducedSolutions(concatenated(comm, unknowns), concatenated(comm, signs))
+        unknowns, signs = reduced.solve_with_signs(own_theta, own_beta)
+        return UnknownsAndSigns(concatenated(comm, unknowns), concatenated(comm, signs))
 
 
 class Stages(NamedTuple):

@@ -15,12 +15,12 @@ from ..results.differences import Difference, field_difference
 from ..results.domain import Domain
 from ..results.outputs import ModelOutputs
 from ..results.solutions import Functionals, NodalSolution, SteadyBatch, SteadySolution
-from .fields import CutMeshField, LocalFields, on_owning_parts
 from .interface.distribution import Distribution
 from .interface.krylov import PREFIX, is_preconditioned
-from .interface.protocol import Coupling, InterfaceSolution
+from .interface.protocol import InterfaceSolution, InterfaceSolver
 from .interface.solver import SchwarzSolver
 from .interface.system import SchwarzOperator
+from .nodal import CutMeshSolution, LocalSolutions, on_owning_parts
 from .outputs import CoupledOutputs
 from .structure.domains import domain_of_parts
 from .structure.structure import Structure
@@ -53,38 +53,38 @@ class Coupler:
         self.outputs = outputs
         self.comm = comm
         self._like = like
-        self._coupled_outputs: dict[Coupling, CoupledOutputs] = {}
+        self._coupled_outputs: dict[InterfaceSolver, CoupledOutputs] = {}
 
     def solve(self, values: Array, options: Options | None) -> "CoupledSolution":
         """Couple the parts at these parameter values. Collective."""
         require_steady_state(self.structure.no_steady_state)
         options = options_for(PREFIX, options)
-        solver: Coupling
+        solver: InterfaceSolver
         if is_preconditioned(options) and self.truncated is not None:
             # Steps 1 and 2 below, on a few modes of each interface.
             solver = self.truncated
             solved = self.truncated.solve(values[None], options)
-            local_fields = self.of_amplitudes(values, self.truncated.all_amplitudes(solved))
+            local_solutions = self.of_amplitudes(values, self.truncated.all_amplitudes(solved))
         else:
             solver = self.schwarz
             # 1. Evaluate the local surrogates' parametric modes, which gives the interface system.
             system = self.schwarz.system_at(values)
             # 2. Solve it for the interface values Lambda, by GMRES.
             solved = self.schwarz.solve(system, options)
-            local_fields = self.of_traces(solved)
+            local_solutions = self.of_traces(solved)
         # 3. The local solutions follow from Lambda. Only the outputs' rows of them are formed now.
-        return CoupledSolution(self, solver, solved, local_fields)
+        return CoupledSolution(self, solver, solved, local_solutions)
 
     @property
     def batch_size(self) -> int:
         """The number of samples that ``solve_batch`` solves for the price of one GMRES."""
-        return 1 if self.truncated is None else self.truncated.for_batches.copies
+        return 1 if self.truncated is None else self.truncated.for_batches.batch_size
 
     def solve_batch(self, samples: Array) -> "CoupledBatch":
         """Solve for up to ``batch_size`` samples, as so many copies of the structure."""
         assert self.truncated is not None
         solver = self.truncated.for_batches
-        filled_up = np.resize(samples, (solver.copies, samples.shape[1]))
+        filled_up = np.resize(samples, (solver.batch_size, samples.shape[1]))
         return CoupledBatch(self, solver, solver.solve(filled_up), samples)
 
     @cached_property
@@ -94,7 +94,10 @@ class Coupler:
 
     @cached_property
     def truncated(self) -> TruncatedSolver | None:
-        """The solver on a few modes of each interface, if the parts allow that and it pays."""
+        """The solver on a few modes of each interface, if the parts allow that and it pays.
+
+        Its first use finds the modes, and tries how many are needed unless training has.
+        """
         return truncated_solver(self._distribution)
 
     @cached_property
@@ -112,7 +115,7 @@ class Coupler:
             return self.outputs.domain
         return domain_of_parts(self.structure)
 
-    def outputs_of(self, solver: Coupling) -> CoupledOutputs:
+    def outputs_of(self, solver: InterfaceSolver) -> CoupledOutputs:
         """The linear outputs of the solutions of one of this model's solvers."""
         if solver not in self._coupled_outputs:
             names = self.outputs.names
@@ -121,23 +124,23 @@ class Coupler:
             self._coupled_outputs[solver] = CoupledOutputs(solver, first, len(names))
         return self._coupled_outputs[solver]
 
-    def of_traces(self, solved: InterfaceSolution) -> LocalFields:
+    def of_traces(self, solved: InterfaceSolution) -> LocalSolutions:
         """The local solutions for a solution of the paper's system. Collective."""
         all_traces = self._distribution.gather(solved.traces)
         traces_of_placements = partial(self._distribution.traces, all_traces)
-        return LocalFields(solved.values, self.structure, traces_of_placements)
+        return LocalSolutions(solved.values, self.structure, traces_of_placements)
 
-    def of_amplitudes(self, values: Array, amplitudes: Array) -> LocalFields:
+    def of_amplitudes(self, values: Array, amplitudes: Array) -> LocalSolutions:
         """The local solutions for these amplitudes of all interfaces' modes."""
         assert self.truncated is not None
         traces_of_placements = WholeTraces(self.truncated.projection, values, amplitudes)
-        return LocalFields(values, self.structure, traces_of_placements)
+        return LocalSolutions(values, self.structure, traces_of_placements)
 
-    def on_domain(self, local_fields: LocalFields) -> NodalSolution:
+    def on_domain(self, local_solutions: LocalSolutions) -> NodalSolution:
         """The unknown on the meshes that the user knows."""
         if self.structure.whole is None:
-            return local_fields
-        return CutMeshField(self.structure.whole, self.parts_domain, local_fields)
+            return local_solutions
+        return CutMeshSolution(self.structure.whole, self.parts_domain, local_solutions)
 
     @cached_property
     def _distribution(self) -> Distribution:
@@ -157,15 +160,15 @@ class CoupledSolution(SteadySolution):
     def __init__(
         self,
         coupler: Coupler,
-        solver: Coupling,
+        solver: InterfaceSolver,
         solved: InterfaceSolution,
-        local_fields: LocalFields,
+        local_solutions: LocalSolutions,
     ) -> None:
         self._coupler = coupler
         self._solver = solver
         self._solved = solved
-        self.local_fields = local_fields
-        self.nodal = coupler.on_domain(local_fields)
+        self.local_solutions = local_solutions
+        self.nodal = coupler.on_domain(local_solutions)
         self.iterations = solved.iterations
         self.linear_outputs = coupler.outputs_of(solver).evaluate(solved)[0]
 
@@ -179,11 +182,11 @@ class CoupledSolution(SteadySolution):
         outputs = coupler.outputs_of(coupler.schwarz)
         return outputs.functional_gradients(self._untruncated(), functional)[0]
 
-    def error_estimate(self, names: Sequence[str], as_function_builds_it: bool = True) -> float:
+    def error_estimate(self, names: Sequence[str], often: bool = True) -> float:
         """How far the spare modes, coupled anew, move the worst of these fields.
 
-        ``State.function`` builds the unknown from factors that drop a tenth of the local
-        tolerance. They take time to set up, so training estimates without them.
+        With ``often``, the unknown is read as ``State.function`` reads it: from factors that drop
+        a tenth of the local tolerance. They take time to set up, so training does without.
         """
         coupler = self._coupler
         refined = coupler.refined
@@ -196,7 +199,7 @@ class CoupledSolution(SteadySolution):
         for name in names:
             with collective_errors(coupler.comm):
                 if name == UNKNOWN:
-                    own = self._difference_on_this_rank(better, as_function_builds_it)
+                    own = self._difference_on_this_rank(better, often)
                 else:
                     reference = coupler.on_domain(better)
                     own = field_difference(name, domain, self.nodal, domain, reference)
@@ -205,7 +208,7 @@ class CoupledSolution(SteadySolution):
         parts = coupler.structure.parts
         return max(errors) + max(part.solver.dofs.separation_error for part in parts)
 
-    def _difference_on_this_rank(self, better: LocalFields, often: bool) -> Difference:
+    def _difference_on_this_rank(self, better: LocalSolutions, often: bool) -> Difference:
         """Compare the unknown with a better one, on the placements that this rank solves."""
         coupler = self._coupler
         whole = coupler.structure.whole
@@ -219,7 +222,9 @@ class CoupledSolution(SteadySolution):
                 copies = all_copies[start : start + _PLACEMENTS_AT_A_TIME]
                 difference = mesh.read(better, mesh.all_dofs(), copies)[:, owned]
                 size = max(size, largest(difference))
-                difference -= mesh.read(self.local_fields, mesh.all_dofs(often), copies)[:, owned]
+                difference -= mesh.read(self.local_solutions, mesh.all_dofs(often), copies)[
+                    :, owned
+                ]
                 error = max(error, largest(difference))
         return Difference(error, size)
 
@@ -228,8 +233,10 @@ class CoupledSolution(SteadySolution):
         schwarz = self._coupler.schwarz
         if self._solver is schwarz:
             return self._solved
-        values = self.local_fields.values
-        traces = join((self.local_fields.traces(group.members) for group in schwarz.groups), float)
+        values = self.local_solutions.values
+        traces = join(
+            (self.local_solutions.traces(group.members) for group in schwarz.groups), float
+        )
         return InterfaceSolution(values, traces, self.iterations, schwarz.system_at(values).states)
 
 
@@ -243,7 +250,7 @@ class CoupledBatch(SteadyBatch):
         self._outputs = coupler.outputs_of(solver)
         self._solved = solved
         self._samples = samples
-        self._amplitudes = solved.traces.reshape(solver.copies, solver.projection.size)
+        self._amplitudes = solved.traces.reshape(solver.batch_size, solver.projection.size)
 
     def linear_outputs(self) -> Array:
         return self._outputs.evaluate(self._solved)[: len(self._samples)]
@@ -253,5 +260,5 @@ class CoupledBatch(SteadyBatch):
 
     def nodal(self, sample: int) -> NodalSolution:
         coupler = self._coupler
-        local_fields = coupler.of_amplitudes(self._samples[sample], self._amplitudes[sample])
-        return coupler.on_domain(local_fields)
+        local_solutions = coupler.of_amplitudes(self._samples[sample], self._amplitudes[sample])
+        return coupler.on_domain(local_solutions)

@@ -9,7 +9,7 @@ from ..base.parallel import summed
 from ..pgd.protocol import View
 from ..results.linear import LinearOutputs
 from ..results.solutions import Functionals
-from .interface.protocol import Coupling, InterfaceSolution
+from .interface.protocol import InterfaceSolution, InterfaceSolver
 
 
 class _GroupOutputs(NamedTuple):
@@ -54,7 +54,7 @@ class CoupledOutputs:
         count: The number of the model's outputs.
     """
 
-    def __init__(self, solver: Coupling, first: Array, count: int) -> None:
+    def __init__(self, solver: InterfaceSolver, first: Array, count: int) -> None:
         self._solver = solver
         self._count = count
         self._groups = []
@@ -63,19 +63,19 @@ class CoupledOutputs:
             outputs = structure.parts[group.part].body.outputs
             if not len(outputs.terms):
                 continue
-            placements = group.members[:: solver.copies]  # each stands once for each sample
+            placements = group.members[:: solver.batch_size]  # each stands once for each sample
             turns = structure.dof_layout.value_rotation(structure.layout.rotation[placements])
             group_outputs = _GroupOutputs(
                 group=number,
                 view=solver.view(number, outputs.terms.vectors),
                 sums=LinearOutputs(outputs, turns, first[placements], count),
-                shape=(len(placements), solver.copies, len(outputs.terms)),
+                shape=(len(placements), solver.batch_size, len(outputs.terms)),
             )
             self._groups.append(group_outputs)
 
     def evaluate(self, solved: InterfaceSolution) -> Array:
         """The linear outputs. The others are left 0."""
-        outputs = np.zeros((self._solver.copies, self._count))
+        outputs = np.zeros((self._solver.batch_size, self._count))
         for group in self._groups:
             functionals, values = self._functionals(group, solved)
             coefficients = group.sums.terms.coefficients(values).reshape(group.shape)
@@ -143,7 +143,7 @@ class CoupledOutputs:
         solver = self._solver
         parameter_count = len(solver.structure.parameters)
         slot_count = parameter_count + len(solver.structure.layout.frozen)
-        by_slot = np.zeros((solver.copies, slot_count))
+        by_slot = np.zeros((solver.batch_size, slot_count))
         for group, by_parameter in partials:
             np.add.at(by_slot.ravel(), solver.slots[group], by_parameter)
         return summed(solver.comm, by_slot[:, :parameter_count])

@@ -51,7 +51,7 @@ class _EstimatedErrors:
         sizes = np.zeros(len(points))
         for i, point in enumerate(points):
             solution = coupler.solve(point, {})
-            errors[i] = solution.error_estimate(names, as_function_builds_it=False)
+            errors[i] = solution.error_estimate(names, often=False)
             sizes[i] = self._largest_trace_of(solution)
         self._largest_trace = max(self._largest_trace, sizes.max())
 
@@ -61,7 +61,7 @@ class _EstimatedErrors:
         return errors
 
     def _largest_trace_of(self, solution: CoupledSolution) -> float:
-        traces = solution.local_fields.traces
+        traces = solution.local_solutions.traces
         return max(largest(traces(members)) for members in self._coupler.structure.members)
 
 

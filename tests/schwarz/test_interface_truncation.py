@@ -10,7 +10,7 @@ from dolfinx import fem
 from models import chain, rod, trained_blocks
 
 import dolfinx_ddpgd as ddpgd
-from dolfinx_ddpgd.schwarz.truncation.modes import _balanced
+from dolfinx_ddpgd.schwarz.truncation.modes import balanced_modes
 
 PLAIN = {"pc_type": "none", "ksp_rtol": 1e-10}
 
@@ -21,7 +21,7 @@ def test_balanced_truncation_keeps_constants_and_loses_the_next_strength(rng):
         decay[:, None] * rng.normal(size=(20, 20)),
         rng.normal(size=(20, 20)) * decay,
     )
-    port = _balanced(observed, reaching, constant)
+    port = balanced_modes(observed, reaching, constant)
     for count in (1, 3, 6):
         kept = port.trial[:, :count] @ port.test[:count]
         np.testing.assert_allclose(kept @ constant, constant)

@@ -71,7 +71,7 @@ def new_krylov(comm: Comm, size: int, rtol: float, options: Options) -> Krylov:
     return ScipyGmres(size, rtol, options)
 
 
-class Krylovs:
+class KrylovCache:
     """The GMRES solvers of the last few sets of ``petsc_options``.
 
     Args:

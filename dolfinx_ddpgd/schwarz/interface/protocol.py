@@ -40,7 +40,7 @@ class Placements(Protocol):
         """The placements. In a batch, each is repeated once for each sample."""
 
 
-class Coupling(Protocol):
+class InterfaceSolver(Protocol):
     """A solver of the interface system.
 
     The *inputs* of a placement are what its field is an affine function of: its interface values,
@@ -49,14 +49,14 @@ class Coupling(Protocol):
     Attributes:
         structure: The model.
         comm: The model's ranks.
-        copies: The number of samples that are solved at once.
+        batch_size: The number of samples that are solved at once.
         slots: For each group, where its members' parameters stand in one long vector: the first
             sample's values, the frozen values, the second sample's values, and so on.
     """
 
     structure: Structure
     comm: Comm
-    copies: int
+    batch_size: int
     slots: list[Array]
 
     @property

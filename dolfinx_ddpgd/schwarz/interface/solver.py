@@ -17,7 +17,7 @@ from ...base.without_petsc import Action
 from ...pgd.protocol import View
 from ..structure.structure import Structure
 from .coarse_space import AnalysedPair, analyse_pairs
-from .krylov import Krylov, Krylovs, new_krylov
+from .krylov import Krylov, KrylovCache, new_krylov
 from .preconditioner import TwoLevel
 from .protocol import InterfaceSolution
 from .system import InterfaceSystem, SchwarzOperator
@@ -68,8 +68,8 @@ def solve_by_gmres(
 class SchwarzSolver:
     """Solves the interface systems of one operator, with an unknown for each interface dof.
 
-    It is a ``Coupling``. It holds workspace, and remembers for which system the preconditioner is
-    set up, but no result depends on an earlier call. Every call is collective.
+    It is an ``InterfaceSolver``. It holds workspace, and remembers for which system the
+    preconditioner is set up, but no result depends on an earlier call. Every call is collective.
 
     Args:
         operator: What the model's interface systems share.
@@ -82,14 +82,14 @@ class SchwarzSolver:
         self.comm = operator.distribution.comm
         self.groups = operator.groups
         self.slots = operator.slots
-        self.copies = 1
+        self.batch_size = 1
         free_dead_objects(self.comm)
 
         self._like = like
         self._linear = all(part.solver.linear for part in self.structure.parts)
         self._has_fixed_values = bool(self.structure.layout.fixed_values.any())
         self._has_unknowns = operator.distribution.interface.size > 0
-        self._krylovs = Krylovs(self._calibrated_krylov)
+        self._krylovs = KrylovCache(self._calibrated_krylov)
         self._set_up_for: InterfaceSystem | None = None
 
     @cached_property

@@ -25,13 +25,13 @@ _MOST_COPIES = 256  # beyond which the fixed cost of a solve is spread thinly en
 def batch_size(projection: InterfaceProjection) -> int:
     """The number of samples that a sweep solves at once."""
     placement_count = len(projection.distribution.rank)
-    copies = min(_BATCH_WORK // (projection.size + placement_count), _MOST_COPIES)
-    return copies if copies >= _FEWEST_COPIES else 1
+    batch_size = min(_BATCH_WORK // (projection.size + placement_count), _MOST_COPIES)
+    return batch_size if batch_size >= _FEWEST_COPIES else 1
 
 
 def is_factorised_whole(operator: TruncatedOperator) -> bool:
     """Whether a system is so small that its exact inverse is the fastest preconditioner."""
-    return operator.copies == 1 and operator.projection.size <= _DIRECT
+    return operator.batch_size == 1 and operator.projection.size <= _DIRECT
 
 
 def coarse_modes(projection: InterfaceProjection) -> list[Array]:
@@ -54,4 +54,4 @@ def solver_for(
     if comm.size > 1 and is_large and numbering.sizes.all():
         sharing = distribution.placements_sharing(numbering)
         return DissectedCoarse(comm, owned, distribution.clusters(), sharing, matrix.pattern())
-    return direct_solver(comm, owned, operator.copies * numbering.size, matrix.pattern())
+    return direct_solver(comm, owned, operator.batch_size * numbering.size, matrix.pattern())

@@ -117,7 +117,7 @@ def find_interface_modes(structure: Structure, pairing: Pairing) -> InterfaceTru
     for role, reachable in gramians.reachable().items():
         sampled = gramians.pairs[role.kind]
         rigid_motions = sampled.rigid_motions[sampled.block.unknowns_of(role.side)]
-        modes[role] = _balanced(gramians.observable(role), reachable, rigid_motions)
+        modes[role] = balanced_modes(gramians.observable(role), reachable, rigid_motions)
 
     trials = {role: of_role.trial for role, of_role in modes.items()}
     pairs = []
@@ -133,7 +133,7 @@ def _test_of_pair(sides: list[InterfaceModes]) -> Array:
     return block_diagonal([modes.test for modes in sides])
 
 
-def _balanced(observable: Array, reachable: Array, rigid_motions: Array) -> InterfaceModes:
+def balanced_modes(observable: Array, reachable: Array, rigid_motions: Array) -> InterfaceModes:
     """The rigid motions, and then the modes of balanced truncation by the square-root method.
 
     Balanced truncation is Moore's (IEEE Trans. Automat. Control 26, 1981). The strengths are the

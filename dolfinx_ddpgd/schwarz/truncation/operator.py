@@ -33,7 +33,7 @@ class TruncatedOperator:
 
     Args:
         projection: The model's elements and unknowns.
-        copies: The number of samples in a batch.
+        batch_size: The number of samples in a batch.
 
     Attributes:
         groups: This rank's placements, element by element.
@@ -44,9 +44,9 @@ class TruncatedOperator:
         exchange: Extends this rank's unknowns by the others that its placements see.
     """
 
-    def __init__(self, projection: InterfaceProjection, copies: int) -> None:
+    def __init__(self, projection: InterfaceProjection, batch_size: int) -> None:
         self.projection = projection
-        self.copies = copies
+        self.batch_size = batch_size
         self.structure = projection.structure
         self.distribution = projection.distribution
 
@@ -63,7 +63,7 @@ class TruncatedOperator:
         self.read: list[Array] = []
         for group in self.groups:
             in_first_copy = projection.own_amplitudes(group.element, group.placements)
-            self.read.append(self.in_all_copies(in_first_copy, projection.size))
+            self.read.append(self.in_all_samples(in_first_copy, projection.size))
         self._written = self.unknowns_of_pairs(projection.amplitudes)
         self.owned = self.owned_of(projection.amplitudes)
         # A placement writes to both sides of its pairs, which includes all that it reads.
@@ -80,24 +80,26 @@ class TruncatedOperator:
                 fixed_modes = element.surroundings.fixed_modes
                 self._rhs_views[g] = element.view.projected(element.test, fixed_modes)
 
-    def in_all_copies(self, numbers: Array, size: int) -> Array:
+    def in_all_samples(self, numbers: Array, size: int) -> Array:
         """Repeat each row of numbers for each copy, shifted by ``size`` from copy to copy."""
         count, width = numbers.shape
-        shifts = size * np.arange(self.copies)
+        shifts = size * np.arange(self.batch_size)
         shifted = numbers[:, None, :] + shifts[:, None]
-        return shifted.reshape(count * self.copies, width)
+        return shifted.reshape(count * self.batch_size, width)
 
     def unknowns_of_pairs(self, numbering: BlockNumbering) -> list[Array]:
         """For each group, the entries of all pairs of each member, in a numbering by pair."""
         tables = []
         for group in self.groups:
             pairs = self.distribution.pairing.pairs_of(group.placements)
-            tables.append(self.in_all_copies(numbering.entries_of(pairs), numbering.size))
+            tables.append(self.in_all_samples(numbering.entries_of(pairs), numbering.size))
         return tables
 
     def owned_of(self, numbering: BlockNumbering) -> slice:
         """This rank's entries of a vector that has this numbering in each copy."""
-        return slice(self.copies * numbering.owned.start, self.copies * numbering.owned.stop)
+        return slice(
+            self.batch_size * numbering.owned.start, self.batch_size * numbering.owned.stop
+        )
 
     def states(self, values: Array) -> list[Any]:
         """The parametric modes of each of this rank's parts, from a row of values for each copy."""
@@ -181,7 +183,7 @@ class TruncatedOperator:
             if not is_local.any():
                 continue
             placements = surroundings.members[is_local]
-            members = np.repeat(placements, self.copies)
+            members = np.repeat(placements, self.batch_size)
             fixed_amplitudes = surroundings.fixed_amplitudes[is_local]
             group = ElementGroup(
                 part=part,
@@ -190,10 +192,10 @@ class TruncatedOperator:
                 members=members,
                 state_index=len(self._parts),
                 state_rows=slice(first_row, first_row + len(members)),
-                fixed_amplitudes=np.repeat(fixed_amplitudes, self.copies, axis=0),
+                fixed_amplitudes=np.repeat(fixed_amplitudes, self.batch_size, axis=0),
             )
             self.groups.append(group)
-            slots.append(self.in_all_copies(structure.slots(placements), values_per_copy))
+            slots.append(self.in_all_samples(structure.slots(placements), values_per_copy))
             first_row += len(members)
 
         # One state serves all the part's groups, so its parametric modes take one call.

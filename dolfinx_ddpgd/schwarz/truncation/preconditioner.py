@@ -155,8 +155,10 @@ def _assemble_z(
         amplitude, mode = np.nonzero(coarse_modes[kind])
         first_rows = fine.start[pairs, None] - fine.owned.start
         first_columns = coarse.start[pairs, None] - coarse.owned.start
-        rows.append(operator.in_all_copies(first_rows + amplitude, fine.size))
-        columns.append(operator.in_all_copies(first_columns + mode, coarse.size))
-        entries.append(np.tile(coarse_modes[kind][amplitude, mode], len(pairs) * operator.copies))
-    shape = (operator.copies * fine.owned_size, operator.copies * coarse.owned_size)
+        rows.append(operator.in_all_samples(first_rows + amplitude, fine.size))
+        columns.append(operator.in_all_samples(first_columns + mode, coarse.size))
+        entries.append(
+            np.tile(coarse_modes[kind][amplitude, mode], len(pairs) * operator.batch_size)
+        )
+    shape = (operator.batch_size * fine.owned_size, operator.batch_size * coarse.owned_size)
     return from_entries(rows, columns, entries, shape)

@@ -11,7 +11,7 @@ from ...base.parallel import concatenated
 from ...base.petsc import Options
 from ...base.without_petsc import Action
 from ...pgd.protocol import View
-from ..interface.krylov import Krylov, Krylovs, new_krylov
+from ..interface.krylov import Krylov, KrylovCache, new_krylov
 from ..interface.protocol import InterfaceSolution
 from ..interface.solver import SINGULAR, solve_by_gmres
 from . import costs
@@ -23,34 +23,34 @@ from .preconditioner import CoarseCorrection, ExactInverse, new_preconditioner
 class TruncatedSolver:
     """Solves for the amplitudes of the interface modes: of one sample, or of a batch on one rank.
 
-    It is a ``Coupling``. It holds workspace, and remembers for which states that is set up, but no
-    result depends on an earlier call. Every call is collective.
+    It is an ``InterfaceSolver``. It holds workspace, and remembers for which states that is set
+    up, but no result depends on an earlier call. Every call is collective.
 
     Args:
         projection: The model's elements and unknowns.
         rtol: GMRES's default tolerance, for each sample.
-        copies: The number of samples in a batch.
+        batch_size: The number of samples in a batch.
     """
 
-    def __init__(self, projection: InterfaceProjection, rtol: float, copies: int = 1) -> None:
+    def __init__(self, projection: InterfaceProjection, rtol: float, batch_size: int = 1) -> None:
         self.projection = projection
         self.rtol = rtol
-        self.copies = copies
+        self.batch_size = batch_size
         self.structure = projection.structure
         self.comm = projection.distribution.comm
-        self.operator = TruncatedOperator(projection, copies)
+        self.operator = TruncatedOperator(projection, batch_size)
         self.groups = self.operator.groups
         self.slots = self.operator.slots
-        self._krylovs = Krylovs(self._new_krylov)
+        self._krylovs = KrylovCache(self._new_krylov)
         self._set_up_for: list[Any] | None = None
 
     @cached_property
     def for_batches(self) -> "TruncatedSolver":
         """The solver for as many samples as are best solved at once. It needs one rank."""
-        copies = costs.batch_size(self.projection)
-        if copies == 1:
+        batch_size = costs.batch_size(self.projection)
+        if batch_size == 1:
             return self
-        return TruncatedSolver(self.projection, self.rtol, copies)
+        return TruncatedSolver(self.projection, self.rtol, batch_size)
 
     def solve(
         self, values: Array, options: Options | None = None, rtol: float | None = None
@@ -114,7 +114,7 @@ class TruncatedSolver:
             matrix = self._matrix
             precondition = preconditioner.apply
 
-        if self.copies > 1:
+        if self.batch_size > 1:
             return self._solve_batch(krylov, matrix, precondition, rhs)
         return solve_by_gmres(krylov, matrix, precondition, rhs, rtol, self.structure, values[0])
 
@@ -125,16 +125,16 @@ class TruncatedSolver:
         # GMRES sees one norm for all samples, so each is scaled to a solution of about size 1.
         guess = np.empty(len(rhs))
         precondition(rhs, guess)
-        sizes = np.linalg.norm(guess.reshape(self.copies, -1), axis=1)
+        sizes = np.linalg.norm(guess.reshape(self.batch_size, -1), axis=1)
         scales = np.repeat(np.where(sizes > 0, sizes, 1.0), self.projection.size)
 
-        # The batch then has the norm sqrt(copies), and one sample may have all of its residual.
-        rtol = krylov.rtol / np.sqrt(self.copies)
+        # The batch then has the norm sqrt(samples), and one sample may have all its residual.
+        rtol = krylov.rtol / np.sqrt(self.batch_size)
         scaled_solution, steps = krylov.solve(matrix, precondition, rhs / scales, rtol)
         solution = scaled_solution * scales
 
-        rhs_sizes = np.abs(rhs.reshape(self.copies, -1)).max(axis=1)
-        solution_sizes = np.abs(solution.reshape(self.copies, -1)).max(axis=1)
+        rhs_sizes = np.abs(rhs.reshape(self.batch_size, -1)).max(axis=1)
+        solution_sizes = np.abs(solution.reshape(self.batch_size, -1)).max(axis=1)
         if not (solution_sizes <= SINGULAR * rhs_sizes).all():
             raise ConvergenceError("a sample's system is singular")
         return solution, steps

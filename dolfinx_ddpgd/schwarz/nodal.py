@@ -13,7 +13,7 @@ from ..results.solutions import DofSelection, Functionals, NodalSolution
 from .structure.structure import Structure, WholeMesh
 
 
-class LocalFields(NodalSolution):
+class LocalSolutions(NodalSolution):
     """The local solutions ``u = H Lambda + d`` of all placements, boundary values included.
 
     Args:
@@ -41,7 +41,7 @@ class LocalFields(NodalSolution):
         selection.prepared(solver, prepare).bind(state).evaluate(self.traces(placements), out)
 
 
-class CutMeshField(NodalSolution):
+class CutMeshSolution(NodalSolution):
     """The unknown on a mesh that was cut into parts. Each dof is read from the part that owns it.
 
     Args:
@@ -50,11 +50,11 @@ class CutMeshField(NodalSolution):
         local_fields: The solution on those.
     """
 
-    def __init__(self, whole: WholeMesh, parts: Domain, local_fields: LocalFields) -> None:
-        self.values = local_fields.values
+    def __init__(self, whole: WholeMesh, parts: Domain, local_solutions: LocalSolutions) -> None:
+        self.values = local_solutions.values
         self._whole = whole
         self._parts = parts
-        self._local_fields = local_fields
+        self._local_solutions = local_solutions
 
     def read(self, selection: DofSelection, placements: Array, out: Array) -> None:
         def prepare() -> Probe:
@@ -64,7 +64,7 @@ class CutMeshField(NodalSolution):
             )
             return Probe(self._parts, on_owning_parts(self._whole, picks), count)
 
-        out[0] = selection.prepared(self._parts, prepare)(self._local_fields)
+        out[0] = selection.prepared(self._parts, prepare)(self._local_solutions)
 
 
 def on_owning_parts(whole: WholeMesh, functionals: Functionals) -> Functionals:

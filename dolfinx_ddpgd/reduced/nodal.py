@@ -9,7 +9,7 @@ from ..results.solutions import DofSelection, Expansion, NodalSolution
 from .basis import ReducedBasis
 
 
-class ReducedField(NodalSolution):
+class ReducedNodal(NodalSolution):
     """The unknown ``V x + g(mu)``, for the reduced system's solution x. It is never stored."""
 
     def __init__(self, basis: ReducedBasis, values: Array, unknowns: Array) -> None:
@@ -61,7 +61,7 @@ class _ManyDofs:
         self._basis.free_values(coordinates, out=free_values)
         free_values.take(self._places, out=out, mode="clip")  # the default mode copies twice
         if self._boundary.nnz:
-            of_boundary = coordinates[self._basis.system.size : -1]
+            of_boundary = coordinates[self._basis.boundary_coordinates]
             out[self._with_boundary_value] += self._boundary @ of_boundary
 
 
