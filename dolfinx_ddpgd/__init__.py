@@ -5,6 +5,7 @@ The names below are the whole public interface. Every submodule is private.
 
 from .base.errors import ConvergenceError
 from .decomposition import decompose
+from .engines.released_pickles import register_released_paths as _register_released_paths
 from .history import History
 from .model import Model, Validation, load
 from .outputs import Max, Min, Reaction
@@ -36,3 +37,5 @@ __all__ = [
     "decompose",
     "load",
 ]
+
+_register_released_paths()

@@ -1,8 +1,6 @@
 """The one place where the kind of a model is chosen: when it is made, loaded or unpickled."""
 
 import copyreg
-import sys
-import types
 from typing import Any
 
 from ..base.parallel import Comm
@@ -39,8 +37,3 @@ def _pickled(engine: Engine[Any]) -> tuple[Any, ...]:
 
 for _engine in _ENGINES.values():
     copyreg.pickle(_engine, _pickled)
-
-# Pickles of format 2 call ``engine_for`` by the name ``phases.online._on_one_rank``.
-_alias = types.ModuleType("dolfinx_ddpgd.phases.online")
-vars(_alias)["_on_one_rank"] = engine_for
-sys.modules[_alias.__name__] = _alias

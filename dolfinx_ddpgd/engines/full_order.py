@@ -8,14 +8,14 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.parallel import broadcast, collective_errors
-from ..base.petsc import Options, options_for
+from ..base.petsc import MPI, Options, options_for
 from ..problem.full_order import FullOrderSolver
 from ..problem.one_mesh import FullOrderModel
 from ..problem.restraint import require_steady_state
 from ..results.domain import Domain
 from ..results.linear import LinearOutputs
 from ..results.solutions import DofSelection, Functionals, NodalSolution, SteadySolution
-from ..schwarz.interface.krylov import PREFIX
+from ..schwarz.interface.krylov import PREFIX, new_krylov
 from ..schwarz.structure.part import Part
 from ..schwarz.structure.uncut import uncut_part, uncut_structure
 from ..transient.assembly import Assembled
@@ -26,6 +26,8 @@ from .engine import Engine, PartInUse
 from .overlapping import SchwarzEngine
 from .settings import Settings
 from .summary import describe_regions
+
+_ANY_RTOL = 1e-6  # of a KSP that never solves
 
 
 class FullOrderEngine(Engine[FullOrderModel]):
@@ -43,9 +45,11 @@ class FullOrderEngine(Engine[FullOrderModel]):
 
     def solve(self, values: Array, options: Options | None) -> SteadySolution:
         require_steady_state(self.no_steady_state)
-        options_for(PREFIX, options)  # they are checked, although there is no interface system
+        options = options_for(PREFIX, options)
         field = None
         with collective_errors(self.comm):
+            if options:  # no KSP needs them here, but making one refuses those that PETSc would
+                new_krylov(MPI.COMM_SELF, 0, _ANY_RTOL, options)
             if self.comm.rank == 0:
                 field = self.solver.solve(values)
         return _FullOrderSolution(self, _StoredSolution(values, broadcast(self.comm, field)))

@@ -27,8 +27,8 @@ LinearSolve = Callable[[DenseSolver, Array], tuple[Array, int]]
 
 
 def _solve_directly(matrix: DenseSolver, rhs: Array) -> tuple[Array, int]:
-    # GMRES with this exact inverse as its preconditioner would take one step.
-    return matrix.solve(rhs), 1
+    # GMRES with this exact inverse as its preconditioner would take one step, or none for no load.
+    return matrix.solve(rhs), min(int(np.count_nonzero(rhs)), 1)
 
 
 class SteadySolver:

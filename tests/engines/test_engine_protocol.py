@@ -71,6 +71,12 @@ def test_a_model_and_its_file_answer_as_dolfinx_does(engine):
         require_answers_of_dolfinx(each)
 
 
+@pytest.mark.parametrize("engine", ENGINES)
+def test_options_that_petsc_cannot_use_are_refused(engine):
+    with pytest.raises(ValueError, match="PETSc cannot use petsc_options"):
+        model_of(engine).solve(VALUES, petsc_options={"ksp_type": "nonsense"})
+
+
 @on_ranks(2)
 def test_one_mesh_on_several_ranks():
     require_answers_of_dolfinx(model_of("FullOrderEngine"))

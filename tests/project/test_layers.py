@@ -60,6 +60,6 @@ def test_imports_go_one_way():
 
 
 def test_the_architecture_lists_the_layers_in_order():
-    rows = (ROOT / "docs" / "architecture.md").read_text().split("\n## ")[0].splitlines()
+    rows = (ROOT / "docs" / "architecture.md").read_text().split("\n## ")[1].splitlines()
     names = [row.split("`")[1].removesuffix(".py").strip("/") for row in rows if row[:3] == "| `"]
     assert names == [layer for layer in LAYERS if not layer.startswith("__")]

@@ -73,3 +73,9 @@ def test_a_released_pickle_opens():
         loaded = ddpgd.load(DATA / "format-2" / f"{name}.h5")
         assert exchange.results(unpickled) == exchange.results(loaded)
     assert solution.outputs == reduced.solve(solution.values).outputs
+
+
+def test_a_released_pickle_of_small_objects_opens_before_the_package_is_imported():
+    path = DATA / "release-2" / "objects.pickle"
+    out = python("-c", f"import pickle; print(*pickle.load(open({str(path)!r}, 'rb')))")
+    assert "Parameter(name='k'" in out and "Report(method='block'" in out and "Placement(" in out
