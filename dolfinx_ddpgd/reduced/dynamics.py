@@ -1,7 +1,4 @@
-"""The dynamics of a model with ports: its reduced system, with the mass that training projected."""
-
-from dataclasses import replace
-from typing import Any
+"""The dynamics of a reduced basis: its reduced system, with the mass that training projected."""
 
 import numpy as np
 
@@ -9,94 +6,115 @@ from ..base.arrays import Array
 from ..results.solutions import NodalSolution
 from ..separated.coefficients import Coefficients
 from ..transient.dynamics import Dynamics
-from ..transient.inputs import Coefficient
+from ..transient.loads import LoadLaw
 from ..transient.starts import Request, Start
-from ..transient.subspace import excited_subspace
 from .basis import ReducedBasis
-
-_FOR_EACH_INPUT = 200  # unknowns from which a subspace is found faster than all eigenvectors
-_SHARE_OF_TOL = 0.01  # for that subspace, whose error is measured in the unknowns' 2-norm
+from .system import ReducedSystem
 
 
 class ReducedSource:
-    """See ``Source``.
+    """The ``Source`` that evaluates the trained matrices at each run's parameter values.
+
+    The loads' coefficients y are those of the steady system's right-hand side, then those of the
+    inertia ``-V^T M g``, and last those of the boundary values g themselves.
 
     Args:
-        span: The trained modes.
-        time_scales: For which they were trained.
-        tol: The relative error of a run.
+        basis: The trained modes, with their mass.
+        time_scales: The shortest and the longest time for which they were trained.
+        tol: Not read. The error of a run is that of the modes, since all are integrated exactly.
     """
 
-    def __init__(self, span: ReducedBasis, time_scales: tuple[float, ...], tol: float) -> None:
-        modes, self._tol = span, tol
-        assert modes.mass is not None
-        self._span, self._time_scales, self._steady = span, time_scales, modes.system
-        self._inertia = modes.mass.system.restricted(modes.working)
-        self._uniform = modes.mass.uniform.entries(np.flatnonzero(modes.working))
-        self._boundary = modes.dofs.dirichlet.coefficients
-        each = [self._steady.load.coefficients, self._inertia.load.coefficients, self._boundary]
-        coefficients = Coefficients.stacked(len(modes.dofs.parameters), each)
-        self.coefficient = Coefficient(coefficients, coefficients.families)
-        self._ends = np.cumsum([len(some) for some in each])
+    def __init__(self, basis: ReducedBasis, time_scales: tuple[float, ...], tol: float) -> None:
+        assert basis.mass is not None
+        self._basis = basis
+        self._time_scales = time_scales
+        self._steady = basis.system
+        self._mass = basis.mass.system.restricted(basis.working)
+        self._uniform_heat = basis.mass.uniform.entries(np.flatnonzero(basis.working))
+
+        groups = [
+            self._steady.load.coefficients,
+            self._mass.load.coefficients,
+            basis.dofs.dirichlet.coefficients,
+        ]
+        coefficients = Coefficients.stacked(len(basis.dofs.parameters), groups)
+        self.load_law = LoadLaw(coefficients, coefficients.families)
         self.constant = np.union1d(
-            *(s.operator.coefficients.used for s in (self._steady, self._inertia))
+            self._steady.operator.coefficients.used, self._mass.operator.coefficients.used
         )
-        self._last: tuple[Any, Dynamics] | None = None
+        # A controller makes many runs with one operator. They share the last run's eigenvectors.
+        self._last_key: tuple[bytes, bool] | None = None
+        self._last_dynamics: Dynamics | None = None
 
     def start(self, request: Request) -> Start:
-        values, initial, dynamics = request.values, request.initial, self._dynamics(request)
-        size, first = len(dynamics.mass), np.zeros(dynamics.count)
+        """Prepare a run."""
+        dynamics = self._dynamics(request)
+        initial = request.initial
         if isinstance(initial, NodalSolution):
-            expansion = initial.expansion()
-            assert expansion is not None
-            first = expansion[1]
-            # Its boundary values are its own, and the mass is the new run's.
-            before = initial.values.copy()
-            before[self.constant] = values[self.constant]
-            moved = dynamics.stored(first[:size], self.coefficient.at(before[None])[0])
-            stored = dynamics.mass @ first[:size] if first[-1] else moved
-        elif isinstance(initial, str):
-            first = self._span.coordinates(values[None], self._span.solve(values[None]))[0]
-            stored = dynamics.stored(first[:size], request.signal.values[0])
-        else:
-            first[-1], stored = initial, np.zeros(size)
-        stored = stored + first[-1] * self._uniform(values[None])[0]
-        # A controller's many short runs share the eigenvectors of all unknowns.
-        if not isinstance(initial, NodalSolution) and not request.real:
-            dynamics = self._for_one_run(dynamics, request, stored)
-        return Start(dynamics, stored, first)
+            return self._from_solution(dynamics, request.values, initial)
+        if isinstance(initial, str):
+            return self._from_steady_state(dynamics, request)
+        coordinates = np.zeros(dynamics.coordinate_count)
+        coordinates[-1] = initial  # the uniform field of 1 is the last vector of the span
+        return self._from_uniform_field(dynamics, request.values, coordinates)
 
-    def _for_one_run(self, dynamics: Dynamics, request: Request, stored: Array) -> Dynamics:
-        """The dynamics in the subspace that the run's loads and its first w excite."""
-        size = len(dynamics.mass)
-        if size < _FOR_EACH_INPUT or not self._steady.definite:
-            return dynamics
-        directions = self.coefficient.directions(request.signal.samples, self._tol)
-        loads = directions @ dynamics.loads
-        decaying = np.vstack([directions @ dynamics.inertia, stored])
-        loads, decaying = (rows[rows.any(axis=1)] for rows in (loads, decaying))
-        if not 0 < len(loads) + len(decaying) <= size / _FOR_EACH_INPUT:
-            return dynamics
-        subspace = excited_subspace(
-            dynamics.mass,
-            dynamics.stiffness,
-            loads,
-            decaying,
-            request.time_scales,
-            _SHARE_OF_TOL * self._tol,
-        )
-        return dynamics if subspace is None else replace(dynamics, subspace=subspace)
+    def _from_solution(self, dynamics: Dynamics, values: Array, solution: NodalSolution) -> Start:
+        """The start from a steady solution, or from a state of an earlier run."""
+        expansion = solution.expansion()
+        assert expansion is not None
+        coordinates = expansion.coordinates
+        if coordinates[-1] != 0:  # only the uniform start of a run has this coordinate
+            return self._from_uniform_field(dynamics, values, coordinates)
+        # The solution keeps its own boundary values, but its heat is that of the new run's mass.
+        mixed_values = solution.values.copy()
+        mixed_values[self.constant] = values[self.constant]
+        (y,) = self.load_law.at(mixed_values[None])
+        heat = dynamics.stored_heat(coordinates[: dynamics.size], y)
+        return Start(dynamics, heat, coordinates)
+
+    def _from_steady_state(self, dynamics: Dynamics, request: Request) -> Start:
+        """The start from the steady state for the run's first parameter values."""
+        points = request.values[None]
+        (coordinates,) = self._basis.coordinates(points, self._basis.solve(points))
+        heat = dynamics.stored_heat(coordinates[: dynamics.size], request.signal.values[0])
+        return Start(dynamics, heat, coordinates)
+
+    def _from_uniform_field(self, dynamics: Dynamics, values: Array, coordinates: Array) -> Start:
+        """The start from a field that has one value, the last coordinate, even on the boundary."""
+        (heat_of_one,) = self._uniform_heat(values[None])
+        return Start(dynamics, coordinates[-1] * heat_of_one, coordinates)
 
     def _dynamics(self, request: Request) -> Dynamics:
-        """They are kept for the next run, which a controller makes with the same operator."""
-        point, key = request.values[None], (request.values[self.constant].tobytes(), request.real)
-        if self._last is None or self._last[0] != key:
-            mass, stiffness = (
-                s.dense(s.operator.coefficients(point)[0]) for s in (self._inertia, self._steady)
-            )
-            loads, inertia = np.zeros((2, self._ends[-1], len(mass)))
-            loads[: self._ends[0]] = self._steady.load_terms
-            inertia[self._ends[0] : self._ends[1]] = self._inertia.load_terms
-            shared = len(self._boundary), self._span, self._time_scales, request.real
-            self._last = key, Dynamics(mass, stiffness, loads, inertia, *shared)
-        return self._last[1]
+        """The small system of a run, which is that of the last run if the matrices are equal."""
+        key = (request.values[self.constant].tobytes(), request.real)
+        if self._last_dynamics is None or key != self._last_key:
+            self._last_dynamics = self._assemble(request.values, request.real)
+            self._last_key = key
+        return self._last_dynamics
+
+    def _assemble(self, values: Array, real: bool) -> Dynamics:
+        """The small system at these parameter values."""
+        load_end = len(self._steady.load)
+        inertia_end = load_end + len(self._mass.load)
+        boundary_terms = len(self._basis.dofs.dirichlet)
+        shape = (inertia_end + boundary_terms, self._steady.size)
+        loads = np.zeros(shape)
+        loads[:load_end] = self._steady.load_terms
+        inertia = np.zeros(shape)
+        inertia[load_end:inertia_end] = self._mass.load_terms
+        return Dynamics(
+            mass=_matrix_at(self._mass, values),
+            stiffness=_matrix_at(self._steady, values),
+            loads=loads,
+            inertia=inertia,
+            boundary_terms=boundary_terms,
+            span=self._basis,
+            time_scales=self._time_scales,
+            real=real,
+        )
+
+
+def _matrix_at(system: ReducedSystem, values: Array) -> Array:
+    """The matrix of a reduced system at one point of the parameters, as a full array."""
+    (theta,) = system.operator.coefficients(values[None])
+    return system.dense(theta)

@@ -1,5 +1,27 @@
-"""The small system that stands for a model during a run, and its solution."""
+"""The small system that stands for a model during a run, and its solution.
 
+The unknown is ``u = V z + g(t)``: a combination of fixed vectors V, plus the boundary values g.
+Projected on V, the equation ``M du/dt + A u = b`` becomes::
+
+    d/dt (M z - h) + A z = f,      f = V^T (b - A g),      h = -V^T M g.
+
+From here on M and A are the projected matrices. Both f and h are linear in the loads'
+coefficients y(t). If g jumps, dh/dt does not exist and z jumps too. The change of variable::
+
+    w = M z - h,      dw/dt = f - A z
+
+avoids that derivative. w is the projection of ``M u``, which is continuous. It is called the
+*stored heat*, after what it is in heat conduction.
+
+So one state has four forms:
+
+- the *unknowns* z;
+- the *stored heat* w, which is handed from one run to the next;
+- the *state* p, a linear map of w in which the system is easy to integrate (see ``evolution``);
+- the *coordinates* in a ``Span``, from which fields and outputs are read.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,108 +32,139 @@ import numpy as np
 from ..base.arrays import Array
 from ..results.solutions import Span
 from .evolution import Evolution, evolution_of
-from .inputs import Signal
+from .loads import LoadSignal
 from .long_runs import LongRun
+
+
+class CoordinateMaps(NamedTuple):
+    """A state's coordinates are the real part of ``p @ of_state + y @ of_signal``."""
+
+    of_state: Array
+    of_signal: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """``d/dt (M z - y @ inertia) + A z = y @ loads``, for the loads' coefficients y(t).
+    """``d/dt (M z - y @ inertia) + A z = y @ loads``, for the loads' R coefficients y(t).
 
-    A state's coordinates in the span are z, then the last ``boundary`` of y, then the weight of
-    the span's last vector, which only the state that a run starts from has.
+    A state's coordinates in the span are z, then the coefficients of the boundary values, and
+    last the weight of a vector that only the initial state of a run has.
 
     Attributes:
-        mass: M.
-        stiffness: A.
-        loads: ``(R, size)``.
-        inertia: Likewise.
-        boundary: The number of terms of the boundary values.
+        mass: M, shape ``(size, size)``.
+        stiffness: A, shape ``(size, size)``.
+        loads: The terms of f, shape ``(R, size)``.
+        inertia: The terms of h, shape ``(R, size)``.
+        boundary_terms: The number of terms of the boundary values. Their coefficients end y.
         span: The fields that the coordinates stand for.
-        time_scales: The shortest and the longest time for which it holds.
-        real: Whether its state must be real.
-        subspace: Orthonormal rows in whose span z stays, if that is known for a run.
+        time_scales: The shortest and the longest time for which the system holds.
+        real: Whether the state p must be real.
     """
 
     mass: Array
     stiffness: Array
     loads: Array
     inertia: Array
-    boundary: int
+    boundary_terms: int
     span: Span
     time_scales: tuple[float, ...]
     real: bool = False
-    subspace: Array | None = None
 
     @property
-    def count(self) -> int:
-        """The number of coordinates."""
-        return len(self.mass) + self.boundary + 1
+    def size(self) -> int:
+        """The number of unknowns z."""
+        return len(self.mass)
+
+    @property
+    def coordinate_count(self) -> int:
+        """The number of a state's coordinates in the span."""
+        return self.size + self.boundary_terms + 1
 
     @cached_property
     def evolution(self) -> Evolution:
-        """Its exact integrator."""
-        shift = 1 / np.sqrt(np.prod(self.time_scales))
-        exciting = np.vstack([self.loads, self.inertia, self.mass.sum(axis=0)])
-        basis = self.subspace
-        if basis is None:
-            return evolution_of(self.mass, self.stiffness, shift, exciting, self.real)
-        mass, stiffness = (basis @ matrix @ basis.T for matrix in (self.mass, self.stiffness))
-        symmetric = (mass + mass.T) / 2, (stiffness + stiffness.T) / 2
-        rates, into, out = evolution_of(*symmetric, shift, exciting @ basis.T, self.real)
-        return Evolution(rates, into @ basis, basis.T @ out)
+        """The system in the state p. Raises ``Unstable`` if a solution grows."""
+        shortest, longest = self.time_scales
+        central_rate = 1 / math.sqrt(shortest * longest)
+        typical_heat = self.mass.sum(axis=0)  # stands for any initial state
+        excitations = np.vstack([self.loads, self.inertia, typical_heat])
+        return evolution_of(self.mass, self.stiffness, central_rate, excitations, self.real)
 
     @cached_property
     def forcing(self) -> Array:
-        """``dp/dt = y @ forcing - rates p``."""
+        """The matrix in ``dp/dt = y @ forcing - rates p``, shape ``(R, size)``."""
         evolution = self.evolution
-        return self.loads @ evolution.into.T - evolution.decayed(self.inertia @ evolution.into.T)
+        return self.loads @ evolution.from_heat.T - evolution.apply_rates(self._inertia_as_states)
 
     @cached_property
-    def to_coordinates(self) -> tuple[Array, Array]:
-        """The matrices that take p and y to their shares of a state's coordinates."""
-        evolution, size, terms = self.evolution, len(self.mass), len(self.loads)
-        of_state = np.pad(evolution.out.T, ((0, 0), (0, self.boundary + 1)))
-        of_signal = (self.inertia @ evolution.into.T @ of_state).real.copy()
-        of_signal[terms - self.boundary :, size:-1] = np.eye(self.boundary)
-        return of_state, of_signal
+    def to_coordinates(self) -> CoordinateMaps:
+        """The matrices that take p and y to a state's coordinates."""
+        # The unknowns are z = to_unknowns @ (p + from_heat @ h).
+        to_unknowns = self.evolution.to_unknowns
+        of_state = np.zeros((self.size, self.coordinate_count), to_unknowns.dtype)
+        of_state[:, : self.size] = to_unknowns.T
 
-    def stored(self, unknowns: Array, signal: Array) -> Array:
-        """w for these z and y."""
-        return self.mass @ unknowns - signal @ self.inertia
+        term_count = len(self.loads)
+        of_signal = np.zeros((term_count, self.coordinate_count))
+        of_signal[:, : self.size] = (self._inertia_as_states @ to_unknowns.T).real
+        # The coefficients of the boundary values are coordinates themselves.
+        first_boundary_term = term_count - self.boundary_terms
+        of_signal[first_boundary_term:, self.size : -1] = np.eye(self.boundary_terms)
+        return CoordinateMaps(of_state, of_signal)
 
-    def run(self, stored: Array, signal: Signal) -> "Trajectory":
-        """The solution that starts with this w."""
-        states = self.evolution.run(self.evolution.into @ stored, self.forcing, signal)
+    def stored_heat(self, unknowns: Array, y: Array) -> Array:
+        """``w = M z - h``, for the unknowns z and the loads' coefficients y."""
+        return self.mass @ unknowns - y @ self.inertia
+
+    def run(self, initial_heat: Array, signal: LoadSignal) -> "Trajectory":
+        """The solution at the signal's times, from the stored heat w at the first."""
+        initial_state = self.evolution.from_heat @ initial_heat
+        states = self.evolution.run(initial_state, self.forcing, signal)
         return Trajectory(self, states, signal.values, signal.slopes)
+
+    @cached_property
+    def _inertia_as_states(self) -> Array:
+        """The terms of ``from_heat @ h``, shape ``(R, size)``."""
+        return self.inertia @ self.evolution.from_heat.T
 
 
 class Trajectory(NamedTuple):
-    """States p of some dynamics, with y at each, and a function that gives dy/dt."""
+    """A solution of some dynamics at T times.
+
+    Attributes:
+        dynamics: The system that it solves.
+        states: p, shape ``(T, size)``.
+        y: The loads' coefficients, shape ``(T, R)``.
+        y_slopes: Computes dy/dt, which only the outputs that read a rate of change need.
+    """
 
     dynamics: Dynamics
     states: Array | LongRun
-    signal: Array
-    slopes: Callable[[], Array]
+    y: Array
+    y_slopes: Callable[[], Array]
 
-    def coordinates(self, rows: Array | slice) -> Array:
-        """Those of some states."""
-        of_state, of_signal = self.dynamics.to_coordinates
-        return (self.states[rows] @ of_state).real + self.signal[rows] @ of_signal
-
-    def at(self, rows: Array) -> "Trajectory":
-        """The trajectory of only these states."""
-        states = self.states[rows]
-        return Trajectory(self.dynamics, states, self.signal[rows], lambda: self.slopes()[rows])
+    def coordinates(self, indices: Array | slice) -> Array:
+        """The coordinates in the dynamics' span at some of the times, a row for each."""
+        maps = self.dynamics.to_coordinates
+        of_states = (self.states[indices] @ maps.of_state).real
+        return of_states + self.y[indices] @ maps.of_signal
 
     def functionals(self, matrix: Array) -> Array:
-        """``coordinates @ matrix`` for all states."""
-        of_state, of_signal = self.dynamics.to_coordinates
-        return (self.states @ (of_state @ matrix)).real + self.signal @ (of_signal @ matrix)
+        """``coordinates @ matrix`` at all times, without forming the coordinates."""
+        maps = self.dynamics.to_coordinates
+        of_states = (self.states @ (maps.of_state @ matrix)).real
+        return of_states + self.y @ (maps.of_signal @ matrix)
 
-    def rates(self) -> "Trajectory":
-        """The derivative in time."""
-        changes = self.signal @ self.dynamics.forcing - self.dynamics.evolution.decayed(
-            self.states[:]
+    def at(self, indices: Array) -> "Trajectory":
+        """The trajectory at only some of its times."""
+        return Trajectory(
+            dynamics=self.dynamics,
+            states=self.states[indices],
+            y=self.y[indices],
+            y_slopes=lambda: self.y_slopes()[indices],
         )
-        return self._replace(states=changes, signal=self.slopes())
+
+    def derivative(self) -> "Trajectory":
+        """dp/dt and dy/dt in place of p and y, so that all coordinates are rates of change."""
+        dynamics = self.dynamics
+        state_slopes = self.y @ dynamics.forcing - dynamics.evolution.apply_rates(self.states[:])
+        return self._replace(states=state_slopes, y=self.y_slopes())

@@ -1,24 +1,42 @@
-"""The exact solution of a small system ``dw/dt = f(t) - A z`` with ``w = M z - h(t)``.
+"""A small system ``dw/dt = f - A z`` with ``w = M z - h``, in a form that is easy to integrate.
 
-h is what the boundary values add to the stored heat, so w is continuous even where they jump.
+Take any two matrices with ``to_unknowns @ from_heat = M^-1``, and the state ``p = from_heat @ w``.
+Then, with ``rates = from_heat @ A @ to_unknowns``::
+
+    z = to_unknowns @ (p + from_heat @ h)
+    dp/dt = from_heat @ f - rates @ (p + from_heat @ h)
+
+Eigenvectors of ``A v = rate M v`` make ``rates`` diagonal. But an eigensolver's error is relative
+to the largest eigenvalue, and the fastest rate can exceed the slow ones, which matter, by many
+orders of magnitude. So the eigenproblem is shifted and inverted. With ``K = A + shift M``::
+
+    M v = tau K v,      tau = 1 / (rate + shift).
+
+The slow modes have the largest tau, and the shift keeps K regular for an insulated body.
 """
 
-import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ..base.arrays import Array, grouped, largest
-from .inputs import Signal
-from .long_runs import LongRun
+from ..base.arrays import Array, largest
+from .loads import LoadSignal
+from .long_runs import LongRun, is_long_run
+from .steps import dense_states, modal_states
 
-_SKEW = 1e-10  # of a matrix's diagonal: less asymmetry is round-off
-_WELL_CONDITIONED = 1e5  # eigenvectors; advection can make them nearly parallel
-_SPURIOUS = 1e-4  # share of the response below which a growing mode is the projection's own
-_LONG, _FEW_INPUTS = 400, 16  # steps from which, and inputs up to which, a LongRun pays
-_FEW_STEPS = 8  # distinct lengths up to which each gets a matrix product of its own
+# A matrix is symmetric if, scaled to a unit diagonal, it differs from its transpose by less.
+_SYMMETRY_ROUND_OFF = 1e-10
+# A tau below minus this share of the largest is no round-off, and shows a negative mass.
+_NEGATIVE_MASS = 1e-9
+# A tau below this share of the largest is round-off. It is raised to that, for a finite rate.
+_SMALLEST_TAU = 1e-16
+# A rate below minus this share of the shift is no round-off: its mode grows.
+_GROWTH = 1e-8
+# Advection can make eigenvectors nearly parallel. Beyond this condition number they are not used.
+_MOST_CONDITION = 1e5
+# A growing mode that is excited by less than this share is an artefact of the projection.
+_SPURIOUS_SHARE = 1e-4
 
 
 class Unstable(ValueError):
@@ -26,181 +44,135 @@ class Unstable(ValueError):
 
 
 class Evolution(NamedTuple):
-    """The system in a state ``p = into @ w`` for which ``dp/dt = into @ f - rates (p + into @ h)``.
+    """A small system in the state p, as derived in this module's docstring. It may be complex.
 
     Attributes:
-        rates: A matrix; or its diagonal, if the state is one of eigenvectors. It may be complex.
-        into: See above.
-        out: Gives ``z = out @ (p + into @ h)``.
+        rates: A vector, if the entries of p are the amplitudes of eigenvectors; else a matrix.
+        from_heat: Takes the stored heat w to p.
+        to_unknowns: Takes ``p + from_heat @ h`` to the unknowns z.
     """
 
     rates: Array
-    into: Array
-    out: Array
+    from_heat: Array
+    to_unknowns: Array
 
-    def decayed(self, states: Array) -> Array:
-        """``rates`` applied to each row."""
-        return states * self.rates if self.rates.ndim == 1 else states @ self.rates.T
+    @property
+    def is_modal(self) -> bool:
+        """Whether each entry of p decays on its own, so that ``rates`` is a vector."""
+        return self.rates.ndim == 1
 
-    def run(self, start: Array, forcing: Array, signal: Signal) -> Array | LongRun:
-        """The state at the signal's times, if ``dp/dt = signal @ forcing - rates p``."""
-        count, modal = len(signal.steps), self.rates.ndim == 1
-        if not count:
-            return start[None][signal.shown]
-        states = partial(
-            _modal_steps if modal else _dense_steps, self.rates, start, forcing, signal
-        )
-        if len(signal.shown) != 1 + count:
-            return states()[signal.shown]
-        lengths, inputs = _lengths(signal.steps)[0], signal.powers.reshape(count, -1)
-        few = len(lengths) == 1 and 0 < inputs.shape[1] <= _FEW_INPUTS
-        if not (modal and few and count >= _LONG and len(start)):
-            return states()
-        exponents = -lengths[:, None] * self.rates
-        weights = lengths[0] * _integrals(exponents, signal.powers.shape[1])[0]
-        gains = (weights[:, None] * forcing).reshape(inputs.shape[1], -1)
-        return LongRun(start, np.exp(exponents[0]), inputs, gains, states)
+    def apply_rates(self, states: Array) -> Array:
+        """``rates p`` for each row p of the states."""
+        if self.is_modal:
+            return states * self.rates
+        return states @ self.rates.T
+
+    def run(self, initial: Array, forcing: Array, signal: LoadSignal) -> Array | LongRun:
+        """The solution of ``dp/dt = y @ forcing - rates p``, a row for each time of the signal."""
+        step_count = len(signal.step_lengths)
+        if not step_count:
+            states = initial[None]
+        elif not self.is_modal:
+            states = dense_states(self.rates, initial, forcing, signal)
+        elif len(initial) and is_long_run(signal):
+            return LongRun(self.rates, initial, forcing, signal)
+        else:
+            states = modal_states(self.rates, initial, forcing, signal)
+        if len(signal.steps_before) == len(states):
+            return states  # all are asked for, and need no copy
+        return states[signal.steps_before]
 
 
 def evolution_of(
-    mass: Array, stiffness: Array, shift: float, loads: Array, real: bool = False
+    mass: Array, stiffness: Array, shift: float, excitations: Array, real: bool = False
 ) -> Evolution:
-    """The best form of a system.
+    """The diagonal form of a system, or else one with a full matrix of rates.
 
     Args:
         mass: M.
         stiffness: A.
-        shift: A rate amid those that matter. The eigenproblem is that of ``(A + shift M)^-1 M``,
-            whose slow modes stay accurate however fast the fastest is.
-        loads: Right-hand sides that excite it, as rows.
+        shift: A rate amid those that matter.
+        excitations: Right-hand sides that drive the system, as rows.
         real: Whether the state must be real.
-    """
-    shifted, size = stiffness + shift * mass, len(mass)
-    if not size:
-        return Evolution(np.zeros(0), mass, mass)
-    if _is_symmetric(mass) and _is_symmetric(shifted):
-        try:
-            times, vectors = scipy.linalg.eigh(mass, shifted, check_finite=False)
-        except np.linalg.LinAlgError:
-            raise Unstable from None
-        if times[0] < -1e-9 * times[-1]:
-            raise ValueError("mass is not positive; every cell needs a positive capacity")
-        times = np.maximum(times, 1e-16 * times[-1])
-        rates = 1 / times - shift
-        if rates.min() < -1e-8 * shift:
-            raise Unstable
-        return Evolution(np.maximum(rates, 0), vectors.T, vectors / times)
 
-    inverse = np.linalg.inv(shifted)
-    damped = inverse @ mass
-    times, vectors = scipy.linalg.eig(damped)
-    rates = 1 / times - shift
-    growing, into = rates.real < -1e-8 * shift, np.linalg.solve(vectors, inverse)
-    if growing.any():
-        shares = np.abs(loads @ into.T)
-        if real or (shares[:, growing].max(axis=1) > _SPURIOUS * shares.max(axis=1)).any():
-            raise Unstable
-    elif real or np.linalg.cond(vectors) > _WELL_CONDITIONED:
-        out = np.linalg.inv(damped)
-        return Evolution(out - shift * np.eye(size), inverse, out)
-    # A mirrored pole leaves the response to a steady load as it is.
-    stable = np.where(rates.real < 0, -rates.conj(), rates)
-    out = vectors / times * np.where(growing, stable / np.where(growing, rates, 1), 1)
-    return Evolution(stable, into, out)
+    Raises:
+        Unstable: If the system has a solution that grows.
+    """
+    if not len(mass):
+        return Evolution(np.zeros(0), mass, mass)
+    shifted = stiffness + shift * mass
+    if _is_symmetric(mass) and _is_symmetric(shifted):
+        return _symmetric_evolution(mass, shifted, shift)
+    return _general_evolution(mass, shifted, shift, excitations, real)
 
 
 def _is_symmetric(matrix: Array) -> bool:
-    scale = np.sqrt(np.abs(matrix.diagonal())) + 1e-300
-    return largest((matrix - matrix.T) / scale / scale[:, None]) <= _SKEW
+    scales = np.sqrt(np.abs(matrix.diagonal())) + 1e-300
+    asymmetry = matrix - matrix.T
+    asymmetry /= scales
+    asymmetry /= scales[:, None]
+    return largest(asymmetry) <= _SYMMETRY_ROUND_OFF
 
 
-def _lengths(steps: Array) -> tuple[Array, Array]:
-    """The distinct lengths, and that of each step. Those that differ by round-off are one."""
-    if np.ptp(steps) <= 1e-9 * steps[0]:
-        return steps.mean(keepdims=True), np.zeros(len(steps), np.int64)
-    kinds = np.unique(np.rint(1e9 * np.log(np.maximum(steps, 1e-300))), return_inverse=True)[1]
-    return np.bincount(kinds, steps) / np.bincount(kinds), kinds
+def _symmetric_evolution(mass: Array, shifted: Array, shift: float) -> Evolution:
+    """The diagonal form for symmetric M and K, which is real.
+
+    The eigenvectors V have ``V^T K V = 1`` and ``V^T M V = tau``, so ``M^-1 = (V / tau) V^T``.
+    """
+    try:
+        tau, vectors = scipy.linalg.eigh(mass, shifted, check_finite=False)
+    except np.linalg.LinAlgError:
+        raise Unstable from None  # K is not positive definite, so a rate is below -shift
+    largest_tau = tau.max()
+    if tau.min() < -_NEGATIVE_MASS * largest_tau:
+        raise ValueError("mass is not positive; every cell needs a positive capacity")
+    tau = np.maximum(tau, _SMALLEST_TAU * largest_tau)
+    rates = 1 / tau - shift
+    if rates.min() < -_GROWTH * shift:
+        raise Unstable
+    return Evolution(np.maximum(rates, 0), from_heat=vectors.T, to_unknowns=vectors / tau)
 
 
-def _integrals(z: Array, count: int) -> Array:
-    """``int_0^1 exp(z (1 - s)) s^j ds`` for j below ``count``, along a new second axis."""
-    small = np.abs(z) < 0.5
-    near, far = z[small], np.where(small, 1.0, z)
-    found, previous = np.empty((len(z), count, z.shape[1]), z.dtype), np.exp(far)
-    for j in range(count):
-        # Integration by parts, which would cancel for a small z. There a Taylor series serves.
-        found[:, j] = previous = (max(j, 1) * previous - 1) / far
-        series = [math.factorial(j) / math.factorial(j + 1 + n) for n in range(14)]
-        found[:, j][small] = np.polyval(series[::-1], near)
-    return found
+def _general_evolution(
+    mass: Array, shifted: Array, shift: float, excitations: Array, real: bool
+) -> Evolution:
+    """The form for any M and K: diagonal, unless it must be real or would lose too many digits.
+
+    The eigenvectors V have ``K^-1 M = V tau V^-1``, so ``M^-1 = (V / tau) (V^-1 K^-1)``.
+    """
+    inverse = np.linalg.inv(shifted)
+    inverse_times_mass = inverse @ mass
+    tau, vectors = scipy.linalg.eig(inverse_times_mass)
+    modal = Evolution(
+        rates=1 / tau - shift,
+        from_heat=np.linalg.solve(vectors, inverse),
+        to_unknowns=vectors / tau,
+    )
+    growing = modal.rates.real < -_GROWTH * shift
+    if growing.any():
+        # Only the diagonal form can be rid of a spurious mode, and it is not real.
+        if real or _are_excited(modal, growing, excitations):
+            raise Unstable
+    elif real or np.linalg.cond(vectors) > _MOST_CONDITION:
+        # Without eigenvectors, M^-1 = (M^-1 K) K^-1, and the rates are M^-1 K - shift.
+        to_unknowns = np.linalg.inv(inverse_times_mass)
+        rates = to_unknowns - shift * np.eye(len(mass))
+        return Evolution(rates, from_heat=inverse, to_unknowns=to_unknowns)
+    return _mirrored(modal, growing)
 
 
-def _modal_steps(rates: Array, start: Array, forcing: Array, signal: Signal) -> Array:
-    count, size = len(signal.steps), len(rates)
-    lengths, kinds = _lengths(signal.steps)
-    exponents = -lengths[:, None] * rates
-    decay = np.exp(exponents)
-    weights = lengths[:, None, None] * _integrals(exponents, signal.powers.shape[1])
-
-    # The steps are laid out as a square, so that NumPy is called for columns and not for steps.
-    side = math.isqrt(count - 1) + 1
-    states = np.empty((1 + side * side, size), np.result_type(rates, forcing, start))
-    states[0], states[1 + count :], gains = start, 0, states[1 : 1 + count]
-    if len(lengths) <= _FEW_STEPS:
-        flat, commonest = signal.powers.reshape(count, -1), np.bincount(kinds).argmax()
-        by_kind = (weights[:, :, None] * forcing).reshape(len(lengths), flat.shape[1], size)
-        np.matmul(flat, by_kind[commonest], out=gains)
-        for kind, rows in grouped(kinds) if len(lengths) > 1 else ():
-            if kind != commonest:
-                gains[rows] = flat[rows] @ by_kind[kind]
-    else:
-        gains[:] = 0
-        for j in range(weights.shape[1]):
-            gains += weights[kinds, j] * (signal.powers[:, j] @ forcing)
-    square, kinds = states[1:].reshape(side, side, size), np.resize(kinds, (side, side))
-
-    def factors(column: int) -> Array:
-        return decay if len(lengths) == 1 else decay[kinds[:, column]]
-
-    # First what each row of steps does from rest, then where each row starts, then all states.
-    ends, passed = np.zeros((side, size), states.dtype), np.ones((1, size))
-    for column in range(side):
-        ends *= factors(column)
-        ends += square[:, column]
-        passed = passed * factors(column)
-    current, passed = np.empty_like(ends), np.broadcast_to(passed, ends.shape)
-    current[0] = start
-    for row in range(1, side):
-        current[row] = passed[row - 1] * current[row - 1] + ends[row - 1]
-    for column in range(side):
-        current *= factors(column)
-        current += square[:, column]
-        square[:, column] = current
-    return states[: 1 + count]
+def _are_excited(modal: Evolution, modes: Array, excitations: Array) -> bool:
+    """Whether any right-hand side drives one of the marked modes by more than a spurious share."""
+    amplitudes = np.abs(excitations @ modal.from_heat.T)
+    of_marked = amplitudes[:, modes].max(axis=1)
+    of_all = amplitudes.max(axis=1)
+    return bool((of_marked > _SPURIOUS_SHARE * of_all).any())
 
 
-def _dense_steps(rates: Array, start: Array, forcing: Array, signal: Signal) -> Array:
-    """By one matrix exponential for each length of step, with the inputs' powers as more states."""
-    size, (lengths, kinds) = len(rates), _lengths(signal.steps)
-    powers = signal.powers
-    if len(forcing) > size:
-        powers, forcing = powers @ forcing, np.eye(size)
-    scales = np.maximum(np.abs(forcing).max(axis=1, initial=0.0), 1e-300)
-    _, degrees, inputs = powers.shape
-    factorials = np.cumprod(np.maximum(np.arange(degrees), 1))
-    derivatives = (powers * factorials[:, None] * scales).reshape(len(powers), -1)
-    states = np.empty((1 + len(kinds), size))
-    states[0] = start
-    known: dict[int, Array] = {}
-    for step, kind in enumerate(kinds.tolist()):
-        if kind not in known:
-            extended = np.eye(size + degrees * inputs, k=inputs)
-            extended[:size] = 0
-            extended[:size, :size] = -lengths[kind] * rates
-            extended[:size, size : size + inputs] = forcing.T / scales
-            if len(known) > _FEW_STEPS:
-                known.clear()
-            known[kind] = scipy.linalg.expm(extended)[:size]
-        given = np.concatenate([states[step], lengths[kind] * derivatives[step]])
-        states[step + 1] = known[kind] @ given
-    return states
+def _mirrored(modal: Evolution, growing: Array) -> Evolution:
+    """The diagonal form with each rate of negative real part mirrored at the imaginary axis."""
+    rates = np.where(modal.rates.real < 0, -modal.rates.conj(), modal.rates)
+    # A steady load f leaves a mode at f / rate. Scaling its vector keeps that response as it is.
+    scales = np.ones_like(rates)
+    scales[growing] = rates[growing] / modal.rates[growing]
+    return Evolution(rates, modal.from_heat, modal.to_unknowns * scales)

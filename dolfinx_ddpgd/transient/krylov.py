@@ -1,82 +1,52 @@
 """Dynamics from the full-order equations, by a rational Krylov method, when a run starts.
 
-The span grows by ``(A + s M)^-1 M`` for a few shifts s, until the responses to steps of the run's
-own loads stop changing. That takes a few factorisations and some dozens of substitutions, however
-many times the run has.
+The Laplace transform of the response to a right-hand side b is ``(A + s M)^-1 b``. Its Taylor
+series around a shift s has the terms ``((A + s M)^-1 M)^k (A + s M)^-1 b``, so a basis of the
+first few holds the response at times near 1 / s. This is the rational Krylov method of Ruhe (1984),
+in block form, with one shift for each band of times.
+
+The basis grows until the responses to steps of the run's own loads stop changing. That takes a few
+factorisations and some dozens of substitutions, however many times the run has.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+import itertools
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from ..base.arrays import Array, Sparse, largest
+from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError
 from ..base.rows import peaks
-from ..linalg.pod import new_directions
-from ..problem.factorisation import Factorisation, SingularError
-from ..problem.system import Dofs, SeparatedSystem, on_one_pattern
+from ..problem.factorisation import Factorisation
 from ..results.solutions import NodalSolution
-from ..separated.coefficients import Coefficients, Factor
-from ..separated.parameters import Parameter
-from ..separated.separated import Separated
+from ..separated.coefficients import Coefficients
 from .assembly import Assembled
-from .dynamics import Dynamics
 from .evolution import Unstable
-from .inputs import Coefficient, Signal
-from .starts import Request, Start
-from .subspace import bands
+from .loads import LoadLaw, LoadSignal
+from .projection import GrowingProjection, RunEquations
+from .starts import KrylovMemory, Request, Start
 
-_ROUND, _MOST_ROUNDS = 3, 100  # substitutions between two checks, and checks in one band
-_AHEAD = 100  # a run that goes on from another prepares for so many times its own length
-_MOST_CONTRAST = 1e6  # of rows, beyond which the stiff ones weigh more in the inner product
-
-
-class KrylovSpan:
-    """The Krylov vectors, the boundary values' terms, and the initial state. See ``Span``."""
-
-    def __init__(self, vectors: Array, lift: Sparse, boundary: Separated, initial: Array) -> None:
-        self._vectors, self._lift, self._boundary, self._initial = vectors, lift, boundary, initial
-
-    def field(self, coordinates: Array) -> Array:
-        size = len(self._vectors)
-        given = coordinates[size:-1] @ self._boundary.vectors + coordinates[-1] * self._initial
-        return self._lift @ (coordinates[:size] @ self._vectors) + given
-
-    def block(self, dofs: Array) -> tuple[Array, Array]:
-        lift = self._lift[dofs]
-        read = np.unique(lift.indices)
-        own = (lift[:, read] @ self._vectors[:, read].T).T
-        vectors = np.vstack([own, self._boundary.by_entry[:, dofs].toarray(), self._initial[dofs]])
-        return np.arange(len(vectors)), vectors
-
-    def project(self, functionals: Sparse) -> Array:
-        of_unknowns = Sparse(functionals @ self._lift)
-        read = np.unique(of_unknowns.indices)
-        of_vectors = np.zeros((functionals.shape[0], len(self._vectors)))
-        # A few columns at a time, since picking them copies the vectors.
-        for columns in np.array_split(read, 1 + len(read) // 20_000):
-            of_vectors += of_unknowns[:, columns] @ self._vectors[:, columns].T
-        of_boundary = (functionals @ self._boundary.vectors.T).toarray()
-        return np.column_stack([of_vectors, of_boundary, functionals @ self._initial])
-
-
-class _Memory(NamedTuple):
-    """A run's dynamics, with the operator and the directions of y that they hold for.
-
-    ``left`` is the time for which they still hold after the run.
-    """
-
-    dynamics: Dynamics
-    operator: bytes
-    directions: Array
-    left: float
+# One shift serves times up to this ratio. A narrower band would save substitutions, but each band
+# costs a factorisation.
+_BAND_RATIO = 300
+# The shift is so many times the rate of a band's middle. That was fastest for heat in 2D and 3D.
+_SHIFT_FACTOR = 6.0
+# The responses are compared at so many times of a band, which are at most about twofold apart.
+_TIMES_IN_A_BAND = 9
+# The basis grows by so many blocks between two checks. One block alone may change little by chance.
+_BLOCKS_IN_A_ROUND = 3
+# A band that has not converged after so many rounds never will.
+_MOST_ROUNDS = 100
+# A run that goes on from another is likely one of many, and prepares for so many of its length.
+_RUNS_AHEAD = 100
+# The steps of such runs differ by round-off, and may be shorter than prepared for by this share.
+_STEP_ROUND_OFF = 1e-6
 
 
 class FullOrderSource:
-    """See ``Source``.
+    """The ``Source`` that projects the full-order equations on a Krylov space for each run.
 
     Args:
         assembled: The model's equations.
@@ -86,231 +56,232 @@ class FullOrderSource:
     def __init__(self, assembled: Assembled, tol: float) -> None:
         self._assembled = assembled
         self._tol = tol
-        each = [assembled.load.coefficients, assembled.boundary.coefficients]
-        coefficients = Coefficients.stacked(each[0].arity, each)
-        self.coefficient = Coefficient(
-            lambda values: coefficients(assembled.domain.frames.with_frozen(values)),
-            coefficients.families,
-        )
-        self.constant = assembled.constant
         self._factorisation: Factorisation | None = None
+        self.constant = assembled.constant
+
+        of_load = assembled.load.coefficients
+        of_boundary = assembled.boundary.coefficients
+        coefficients = Coefficients.stacked(of_load.arity, [of_load, of_boundary])
+        frames = assembled.domain.frames
+        self.load_law = LoadLaw(
+            at=lambda values: coefficients(frames.with_frozen(values)),
+            families=coefficients.families,
+        )
 
     def start(self, request: Request) -> Start:
-        values, initial, memory = request.values, request.initial, request.memory
-        operator, (shortest, longest) = values[self.constant].tobytes(), request.time_scales
+        """Prepare a run, on the space of the run before it if that still holds."""
+        memory = request.memory
+        initial = request.initial
         samples = request.signal.samples
-        duration = float(request.signal.steps.sum())
-        if (
-            memory is not None
-            and memory.operator == operator
-            and isinstance(initial, NodalSolution)
-        ):
-            directions = self.coefficient.directions(
-                np.vstack([memory.directions, samples]), self._tol
-            )
-            expansion, dynamics = initial.expansion(), memory.dynamics
-            assert expansion is not None
-            first, covered = expansion[1], shortest >= (1 - 1e-6) * dynamics.time_scales[0]
-            if (
-                covered
-                and duration <= memory.left
-                and len(directions) == len(memory.directions)
-                and not first[-1]
-            ):
-                before = self.coefficient.at(initial.values[None])[0]
-                stored = dynamics.stored(first[: len(dynamics.mass)], before)
-                return Start(dynamics, stored, first, memory._replace(left=memory.left - duration))
-            longest = max(longest, _AHEAD * duration)
-        else:
-            directions = self.coefficient.directions(samples, self._tol)
+        same_operator = memory is not None and memory.operator_key == self._operator_key(request)
+        if memory is None or not same_operator or not isinstance(initial, NodalSolution):
+            directions = self.load_law.directions(samples, self._tol)
+            return self._on_new_space(request, directions, request.time_scales)
 
-        growth = _Growth(self._assembled, values, (shortest, longest), self._factorisation_of)
+        # A new space keeps the earlier directions too, since a controller's loads come back.
+        all_samples = np.vstack([memory.load_directions, samples])
+        directions = self.load_law.directions(all_samples, self._tol)
+        if len(directions) == len(memory.load_directions):
+            start = self._on_remembered_space(request, memory, initial)
+            if start is not None:
+                return start
+        shortest, longest = request.time_scales
+        longest = max(longest, _RUNS_AHEAD * request.signal.duration)
+        return self._on_new_space(request, directions, (shortest, longest))
+
+    def _operator_key(self, request: Request) -> bytes:
+        """A key that is equal for two runs if their matrices are."""
+        return request.values[self.constant].tobytes()
+
+    def _on_remembered_space(
+        self, request: Request, memory: KrylovMemory, initial: NodalSolution
+    ) -> Start | None:
+        """The start from a state of an earlier run; None if its space does not hold that long."""
+        dynamics = memory.dynamics
+        shortest, _ = request.time_scales
+        shortest_held, _ = dynamics.time_scales
+        time_left = memory.time_left - request.signal.duration
+        if shortest < (1 - _STEP_ROUND_OFF) * shortest_held or time_left < 0:
+            return None
+
+        expansion = initial.expansion()
+        assert expansion is not None
+        coordinates = expansion.coordinates
+        if coordinates[-1] != 0:
+            return None  # it is that run's initial field, which is no combination of the basis
+        (y,) = self.load_law.at(initial.values[None])
+        heat = dynamics.stored_heat(coordinates[: dynamics.size], y)
+        return Start(dynamics, heat, coordinates, memory._replace(time_left=time_left))
+
+    def _on_new_space(
+        self, request: Request, directions: Array, time_scales: tuple[float, float]
+    ) -> Start:
+        """The start on a space that is grown for these directions of y and these time scales."""
+        equations = RunEquations(self._assembled, request.values, time_scales, self._factorisation)
+        self._factorisation = equations.factorisation
+        initial_field = self._initial_field(request, equations)
+        projection = krylov_projection(equations, directions, initial_field, self._tol)
+
+        dynamics = projection.dynamics(initial_field, request.real)
+        coordinates = np.zeros(dynamics.coordinate_count)
+        coordinates[-1] = 1.0  # the initial field is the last vector of the span
+        _, longest = time_scales
+        time_left = longest - request.signal.duration
+        memory = KrylovMemory(dynamics, self._operator_key(request), directions, time_left)
+        return Start(dynamics, projection.stored_heat(initial_field), coordinates, memory)
+
+    def _initial_field(self, request: Request, equations: RunEquations) -> Array:
+        """The initial state of a run, on all dofs."""
+        initial = request.initial
         if isinstance(initial, NodalSolution):
-            state = self._assembled.domain.dof_values(initial)
-        elif isinstance(initial, str):
-            state = growth.steady(request.signal.values[0])
+            return self._assembled.domain.dof_values(initial)
+        if isinstance(initial, str):
+            return equations.steady_field(request.signal.values[0])
+        return initial * self._assembled.uniform
+
+
+class _TimeBand(NamedTuple):
+    """A shift, and some rising times from the range that it serves."""
+
+    shift: float
+    times: Array
+
+
+def _time_bands(time_scales: tuple[float, float]) -> Iterator[_TimeBand]:
+    """Bands of one ratio that cover the time scales, the slowest first."""
+    shortest, longest = time_scales
+    count = max(math.ceil(math.log(longest / shortest, _BAND_RATIO)), 1)
+    edges = np.geomspace(longest, shortest, count + 1)
+    for late, early in itertools.pairwise(edges):
+        middle = math.sqrt(early * late)
+        yield _TimeBand(_SHIFT_FACTOR / middle, np.geomspace(early, late, _TIMES_IN_A_BAND))
+
+
+def krylov_projection(
+    equations: RunEquations, directions: Array, initial_field: Array, tol: float
+) -> GrowingProjection:
+    """The equations projected on a rational Krylov space that holds a run.
+
+    Args:
+        equations: The full-order equations.
+        directions: Rows that span the values of the loads' coefficients y.
+        initial_field: The initial state, on all dofs.
+        tol: The relative max-norm error of the responses.
+    """
+    projection = GrowingProjection(equations)
+    probes = _Probes(projection, directions, initial_field)
+    rhs = np.vstack(
+        [
+            directions @ equations.loads,
+            directions @ equations.inertia,
+            equations.stored_heat(initial_field),
+        ]
+    )
+    # Each band goes on from the last block of the band before.
+    for band in _time_bands(equations.time_scales):
+        before = probes.responses(band.times)
+        for _ in range(_MOST_ROUNDS):
+            for _ in range(_BLOCKS_IN_A_ROUND):
+                rhs = _add_block(projection, band.shift, rhs)
+            after = probes.responses(band.times)
+            is_exact = not len(rhs)  # no vector was new, so the space is invariant
+            # The change only estimates the error, so it gets half of the tolerance.
+            if is_exact or probes.agree(before, after, tol / 2):
+                break
+            before = after
         else:
-            state = initial * self._assembled.uniform
-        dynamics, stored = growth.grown(directions, state, self._tol)
-        dynamics, first = replace(dynamics, real=request.real), np.eye(dynamics.count)[-1]
-        return Start(
-            dynamics, stored, first, _Memory(dynamics, operator, directions, longest - duration)
-        )
-
-    def _factorisation_of(self, system: SeparatedSystem) -> Factorisation:
-        """Runs share the symbolic analysis, which costs as much as a factorisation."""
-        if self._factorisation is None or not self._factorisation.take_over(system):
-            self._factorisation = Factorisation(system)
-        return self._factorisation
+            raise ConvergenceError(
+                f"the response in time did not converge to {tol:g} with {len(projection.basis)} "
+                "vectors; check that the problem is stable, and that the times are not needlessly "
+                "fine"
+            )
+    return projection
 
 
-class _Growth:
-    """One span while it grows, with the matrices projected on it."""
+def _add_block(projection: GrowingProjection, shift: float, rhs: Array) -> Array:
+    """Add ``(A + shift M)^-1 rhs`` to the basis. Returns the next right-hand sides, ``M v``."""
+    equations = projection.equations
+    rhs = rhs[peaks(rhs) > 0]
+    added = projection.extend(equations.solve(shift, rhs))
+    return (equations.mass @ added.T).T
+
+
+class _Probe(NamedTuple):
+    """A simple run whose response is watched while the basis grows.
+
+    Attributes:
+        y: The loads' coefficients, from time 0 on.
+        from_rest: Whether it starts from zero, and not from the initial field.
+        least_size: The largest of its boundary values or initial values. Errors count against
+            this while the unknowns are smaller.
+    """
+
+    y: Array
+    from_rest: bool
+    least_size: float
+
+
+class _Probes:
+    """The test of convergence: a step of y in each direction, and the initial field's decay.
+
+    The problem is linear, so every run with such loads is a superposition of these responses.
+    """
 
     def __init__(
-        self,
-        assembled: Assembled,
-        values: Array,
-        time_scales: tuple[float, float],
-        factorisation_of: Callable[[SeparatedSystem], Factorisation],
+        self, projection: GrowingProjection, directions: Array, initial_field: Array
     ) -> None:
-        self._assembled, self._time_scales = assembled, time_scales
-        self._all_mass, operator = assembled.matrices(values)
-        self._matrices = Sparse(self._all_mass @ assembled.lift), Sparse(operator @ assembled.lift)
-        boundary = assembled.boundary.vectors.T
-        no_inertia = Sparse(assembled.load.vectors.shape)
-        self._loads = Sparse(
-            scipy.sparse.vstack([assembled.load.vectors, -(operator @ boundary).T])
-        )
-        self._inertia = Sparse(scipy.sparse.vstack([no_inertia, -(self._all_mass @ boundary).T]))
-        self._factorisation = factorisation_of(_shifted(*self._matrices, time_scales))
-        stiffness = np.abs(
-            self._matrices[1].diagonal() + self._matrices[0].diagonal() / time_scales[1]
-        )
-        self._roots = np.sqrt(
-            np.maximum(stiffness / (_MOST_CONTRAST * stiffness.min(initial=np.inf)), 1.0)
-        )
-        # The rows of _room are orthonormal, and the vectors are those over _roots.
-        self._room, self._size = np.empty((64, len(stiffness))), 0
-        self._projected = np.zeros((2, 0, 0))
+        self._projection = projection
+        self._initial_field = initial_field
+        boundary_sizes = peaks(projection.equations.boundary_values(directions))
+        self._probes = [
+            _Probe(y, from_rest=True, least_size=size)
+            for y, size in zip(directions, boundary_sizes, strict=True)
+        ]
+        if initial_field.any():
+            no_load = np.zeros(directions.shape[1])
+            self._probes.append(_Probe(no_load, from_rest=False, least_size=largest(initial_field)))
 
-    def steady(self, signal: Array) -> Array:
-        """All dofs of the steady state for these coefficients."""
-        assembled, unknowns = self._assembled, self._solve(0.0, (signal @ self._loads)[None])[0]
-        return (
-            assembled.lift @ unknowns + signal[len(assembled.load) :] @ assembled.boundary.vectors
-        )
+    def responses(self, times: Array) -> Array | None:
+        """The unknowns z on the present basis, shape ``(probes, times, size)``.
 
-    def grown(self, directions: Array, state: Array, tol: float) -> tuple[Dynamics, Array]:
-        """The dynamics for steps of y in these directions and for this initial state; and its w."""
-        block = np.vstack(
-            [directions @ self._loads, directions @ self._inertia, self._all_mass @ state]
-        )
-        for shift, times in bands(self._time_scales):
-            before = self._responses(directions, state, times)
-            for _ in range(_MOST_ROUNDS):
-                for _ in range(_ROUND):
-                    block = (self._matrices[0] @ self._add(self._solve(shift, block)).T).T
-                after = self._responses(directions, state, times)
-                if not len(block) or self._agree(before, after, directions, state, tol / 2):
-                    break
-                before = after
+        Returns None if the projection is unstable, which a larger basis may cure.
+        """
+        projection = self._projection
+        dynamics = projection.dynamics(self._initial_field)
+        step_lengths = np.diff(times, prepend=0.0)
+        responses = np.empty((len(self._probes), len(times), dynamics.size))
+        for probe, response in zip(self._probes, responses, strict=True):
+            if probe.from_rest:
+                heat = np.zeros(dynamics.size)
             else:
-                raise ConvergenceError(
-                    f"the response in time did not converge to {tol:g} with {self._size} vectors; "
-                    "check that the problem is stable, and that the times are not needlessly fine"
-                )
-        stored, vectors = self._tested(self._all_mass @ state), self._room[: self._size]
-        dynamics = self._dynamics(state, vectors)
-        vectors /= self._roots  # in place, and last: the projections above read the same array
-        return dynamics, stored
-
-    def _solve(self, shift: float, rhs: Array) -> Array:
-        rhs = rhs[peaks(rhs) > 0] if shift else rhs
-        if not rhs.size:
-            return rhs
-        try:
-            self._factorisation.update(np.array([shift, 1.0]), check=not shift)
-        except SingularError:
-            raise Unstable from None
-        return self._factorisation.solve_many(rhs)
-
-    def _add(self, found: Array) -> Array:
-        """Take what is new in some vectors, project the matrices on it, and return it."""
-        old, basis, found = self._size, self._room[: self._size], found * self._roots
-        found /= np.maximum(peaks(found), 1e-300)[:, None]
-        new = new_directions(basis, found - (found @ basis.T) @ basis, 1e-13)
-        self._size += len(new)
-        if self._size > len(self._room):
-            self._room, kept = np.empty((2 * self._size, basis.shape[1])), basis
-            self._room[:old] = kept
-        self._room[old : self._size] = new
-        vectors, weights = new / self._roots, self._assembled.weights
-        images = [weights * (matrix @ vectors.T).T for matrix in self._matrices]
-        images += [(weights * vectors) @ matrix for matrix in self._matrices]
-        products = ((np.vstack(images) / self._roots) @ self._room[: self._size].T).reshape(
-            2, 2, len(new), self._size
-        )
-        self._projected = np.pad(self._projected, ((0, 0), (0, len(new)), (0, len(new))))
-        self._projected[:, :, old:], self._projected[:, old:] = (
-            products[0].swapaxes(1, 2),
-            products[1],
-        )
-        return vectors
-
-    def _tested(self, rhs: Array | Sparse) -> Array:
-        """The projection of right-hand sides."""
-        basis, weights = self._room[: self._size], self._assembled.weights / self._roots
-        if isinstance(rhs, np.ndarray):
-            return basis @ (weights * rhs)
-        read = np.unique(rhs.indices)
-        return rhs[:, read] @ (basis[:, read] * weights[read]).T
-
-    def _dynamics(self, state: Array, vectors: Array) -> Dynamics:
-        assembled = self._assembled
-        span = KrylovSpan(vectors, assembled.lift, assembled.boundary, state)
-        loads, inertia = self._tested(self._loads), self._tested(self._inertia)
-        mass, stiffness = self._projected
-        return Dynamics(
-            mass, stiffness, loads, inertia, len(assembled.boundary), span, self._time_scales
-        )
-
-    def _responses(self, directions: Array, state: Array, times: Array) -> Array | None:
-        """z at these times, after a step in each direction and from the state; None if unstable."""
-        dynamics, steps = self._dynamics(state, self._room[:0]), np.diff(times, prepend=0.0)
-        cases = [(np.zeros(self._size), direction) for direction in directions]
-        cases += [(self._tested(self._all_mass @ state), np.zeros(len(dynamics.loads)))] * bool(
-            state.any()
-        )
-        found = []
-        for stored, y in cases:
-            signal = Signal(
-                steps,
-                np.tile(y, (len(steps), 1, 1)),
-                np.arange(len(steps) + 1),
-                np.tile(y, (len(steps) + 1, 1)),
-            )
+                heat = projection.stored_heat(self._initial_field)
             try:
-                found.append(
-                    dynamics.run(stored, signal).coordinates(slice(1, None))[:, : self._size]
-                )
+                trajectory = dynamics.run(heat, LoadSignal.constant(probe.y, step_lengths))
             except Unstable:
-                if self._factorisation.system.symmetric:
-                    raise  # the projection's eigenvalues then bound the true ones
+                if projection.equations.factorisation.system.symmetric:
+                    raise  # the true slowest rate is then at most the projection's
                 return None
-        return np.array(found).reshape(len(cases), len(times), self._size)
+            after_start = trajectory.coordinates(slice(1, None))
+            response[:] = after_start[:, : dynamics.size]
+        return responses
 
-    def _agree(
-        self, before: Array | None, after: Array | None, directions: Array, state: Array, tol: float
-    ) -> bool:
-        """Whether those responses changed by at most ``tol`` of what each has reached by then."""
+    def agree(self, before: Array | None, after: Array | None, tol: float) -> bool:
+        """Whether the responses on a smaller basis and on the present one differ by ``tol``."""
         if before is None or after is None:
             return False
-        change = after - np.pad(before, ((0, 0), (0, 0), (0, after.shape[2] - before.shape[2])))
-        boundary = directions[:, len(self._assembled.load) :] @ self._assembled.boundary.vectors
-        basis = self._room[: self._size]
-        for least, whole, missed in zip(
-            [*peaks(boundary), largest(state)], after, change, strict=False
-        ):
+        changes = after.copy()
+        changes[:, :, : before.shape[2]] -= before
+        for probe, response, change in zip(self._probes, after, changes, strict=True):
             # The first time is mostly the worst, and alone costs far less than all.
-            for some in (slice(1), slice(None)):
-                fields = np.vstack([whole[some], missed[some]]) @ basis / self._roots
-                sizes, errors = np.split(peaks(fields), 2)
-                if (errors > tol * np.maximum.accumulate(np.maximum(sizes, least))).any():
-                    return False
+            if not self._is_small(change[:1], response[:1], probe.least_size, tol):
+                return False
+            if not self._is_small(change, response, probe.least_size, tol):
+                return False
         return True
 
-
-def _shifted(mass: Sparse, operator: Sparse, time_scales: tuple[float, float]) -> SeparatedSystem:
-    """That of ``theta[0] M + theta[1] A``."""
-    pattern, entries = on_one_pattern([mass, operator])
-    size, shift = (
-        pattern.shape[0],
-        Parameter("shift", 0.5 / time_scales[1], 2 / time_scales[0], scale="log"),
-    )
-    nothing = Separated.sum(1, size, [])
-    dofs = Dofs(
-        "the problem in time", (shift,), np.arange(size), np.zeros(0, np.int64), nothing, 0.0, ""
-    )
-    terms = Separated(Coefficients.of(1, [(Factor(0),), ()], np.eye(2)), Sparse(entries))
-    return SeparatedSystem(dofs, pattern.indptr, pattern.indices, terms, nothing)
+    def _is_small(self, change: Array, response: Array, least_size: float, tol: float) -> bool:
+        """Whether a change is at each time within ``tol`` of what the response has reached."""
+        fields = np.vstack([response, change]) @ self._projection.basis.vectors
+        sizes, errors = np.split(peaks(fields), 2)
+        reached = np.maximum.accumulate(np.maximum(sizes, least_size))
+        return not (errors > tol * reached).any()

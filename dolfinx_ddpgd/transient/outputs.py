@@ -50,18 +50,18 @@ class OutputsInTime:
                     self._terms.append(_MeshTerms(mesh, sums, reads_rate))
         self._projected: weakref.WeakKeyDictionary[Span, list[Array]] = weakref.WeakKeyDictionary()
 
-    def along(self, trajectory: Trajectory, values: Array, first: Array | None) -> Array:
+    def along(self, trajectory: Trajectory, values: Array, initial: Array | None) -> Array:
         """The outputs of a trajectory's states, shape ``(outputs, states)``.
 
         Args:
             trajectory: The states.
             values: The parameter values at each.
-            first: Coordinates that take the place of the first state's. An output that reads
+            initial: Coordinates that take the place of the first state's. An output that reads
                 rates keeps the state that those belong to, which is just after the start.
         """
-        outputs = self._evaluated(trajectory, values, first)
+        outputs = self._evaluated(trajectory, values, initial)
         reading_rates = self._outputs_that_read_rates
-        if first is not None and len(reading_rates):
+        if initial is not None and len(reading_rates):
             after_start = self._evaluated(trajectory.at(np.array([0])), values[:1], None)
             outputs[reading_rates, 0] = after_start[reading_rates, 0]
         return outputs
@@ -81,18 +81,18 @@ class OutputsInTime:
             of_state[:, list(self._names.moving)] = self._at_moving_points(span, values)
         return OutputMatrices(of_state, of_rate, offset)
 
-    def _evaluated(self, trajectory: Trajectory, values: Array, first: Array | None) -> Array:
+    def _evaluated(self, trajectory: Trajectory, values: Array, initial: Array | None) -> Array:
         def of_states(functionals: Array) -> Array:
             by_state = trajectory.functionals(functionals)
-            if first is not None:
-                by_state[0] = first @ functionals
+            if initial is not None:
+                by_state[0] = initial @ functionals
             return by_state
 
         span = trajectory.dynamics.span
         outputs = np.zeros((len(self._names), len(values)))
         for terms, functionals in zip(self._terms, self._functionals(span), strict=True):
             if terms.reads_rate:
-                by_state = trajectory.rates().functionals(functionals)
+                by_state = trajectory.derivative().functionals(functionals)
             else:
                 by_state = of_states(functionals)
             coefficients = self._coefficients(terms, values)

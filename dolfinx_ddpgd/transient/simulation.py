@@ -15,9 +15,10 @@ from ..results.outputs import ModelOutputs
 from ..results.solutions import Expansion, NodalSolution, SpanSolution
 from .dynamics import Trajectory
 from .evolution import Unstable
-from .inputs import read_inputs, read_times, signal_of
+from .inputs import read_inputs, read_times
+from .loads import signal_of
 from .outputs import OutputsInTime
-from .starts import Request, Source, Start
+from .starts import KrylovMemory, Request, Source, Start
 
 _FULL_ORDER_TOL = 1e-8  # of a run of a model that is not trained
 _TIGHTER_FOR_FIELDS = 30  # derivatives are less accurate than the unknown
@@ -91,19 +92,23 @@ class Simulation:
         return times, values, initial
 
     def run(
-        self, times: Array, values: Array, initial: float | str | NodalSolution, memory: Any = None
+        self,
+        times: Array,
+        values: Array,
+        initial: float | str | NodalSolution,
+        memory: KrylovMemory | None = None,
     ) -> Run:
         """Follow the inputs from the first time to the last.
 
-        ``memory`` is what the run that gave ``initial`` has left for its successor.
+        ``memory`` is the Krylov space of the run that gave ``initial``, if there is one.
         """
         # 1. The loads' coefficients as polynomials in time, on steps as short as they need.
-        signal = signal_of(self.source.coefficient, self.domain.box, times, values, self._tol / 10)
+        signal = signal_of(self.source.load_law, self.domain.box, times, values, self._tol / 10)
         # 2. A small system for this operator: the trained one, or one made for these loads.
         time_scales = self._time_scales_of(times)
         start = self.started(Request(values[0], signal, initial, time_scales, memory))
         # 3. The exact solution of that system.
-        return Run(times, values, start.dynamics.run(start.stored, signal), start)
+        return Run(times, values, start.dynamics.run(start.initial_heat, signal), start)
 
     def started(self, request: Request) -> Start:
         """The small system for a run. An unstable one is refused."""
@@ -123,7 +128,7 @@ class Simulation:
         if index:
             (coordinates,) = run.trajectory.coordinates(np.array([index]))
         else:
-            coordinates = run.start.first
+            coordinates = run.start.initial_coordinates
         expansion = Expansion(run.start.dynamics.span, coordinates)
         return SpanSolution(run.values[index], expansion, self.domain.starts)
 
@@ -133,7 +138,7 @@ class Simulation:
         if len(indices) < len(run.times):
             trajectory = trajectory.at(indices)
         values = run.values[indices]
-        initial = run.start.first if indices[0] == 0 else None
+        initial = run.start.initial_coordinates if indices[0] == 0 else None
         outputs = self.linear_outputs.along(trajectory, values, initial)
         if self.outputs.names.extremes:
             coordinates = trajectory.coordinates(slice(None))

@@ -15,7 +15,7 @@ from ..base.arrays import Array, largest
 from ..base.named import by_name
 from ..separated.parameters import Box
 from .dynamics import Dynamics
-from .inputs import Signal
+from .loads import LoadSignal
 from .simulation import Simulation
 from .starts import Request
 
@@ -37,17 +37,18 @@ def state_space(simulation: Simulation, fixed_values: Any) -> StateSpaceMatrices
     if not simulation.time_scales:
         raise ValueError("state_space needs a model that was trained with time_scales=")
     inputs = _Inputs(simulation.domain.box, fixed_values, simulation.constant)
-    coefficient = simulation.source.coefficient
-    y = coefficient.at(inputs.points)
-    inputs_to_y = inputs.affine_map(y, coefficient.scales(y), "the loads")
+    law = simulation.source.load_law
+    y = law.at(inputs.points)
+    inputs_to_y = inputs.affine_map(y, law.scales(y), "the loads")
 
     shortest, longest = simulation.time_scales
-    no_steps = Signal(np.zeros(0), np.zeros((0, 1, y.shape[1])), np.zeros(1, np.int64), y)
+    # A run without steps. Its values tell a Krylov method which loads it has to prepare for.
+    no_steps = LoadSignal.constant(y[0], step_lengths=np.zeros(0))._replace(values=y)
     request = Request(inputs.points[0], no_steps, 0.0, (shortest, longest), real=True)
     dynamics = simulation.started(request).dynamics
 
     rates = dynamics.evolution.rates
-    a = -np.diag(rates) if rates.ndim == 1 else -rates
+    a = -np.diag(rates) if dynamics.evolution.is_modal else -rates
     b = (inputs_to_y @ dynamics.forcing).T
     c, d = _output_matrices(simulation, dynamics, a, inputs, y)
     return StateSpaceMatrices(a, b, c, d)
@@ -113,7 +114,9 @@ def _output_matrices(
     at_zero_state = []  # the outputs at each point, for p = 0 and inputs that stand still
     by_input_rate = []  # what they gain if the inputs move to that point in the shortest time
     for point, coefficients in zip(inputs.points, y, strict=True):
-        outputs = simulation.linear_outputs.matrices(dynamics.span, dynamics.count, point)
+        outputs = simulation.linear_outputs.matrices(
+            dynamics.span, dynamics.coordinate_count, point
+        )
         by_state_rate = of_state @ outputs.of_rate[:, linear]
         by_state.append((of_state @ outputs.of_state[:, linear] + a.T @ by_state_rate).T)
 
