@@ -68,7 +68,7 @@ class ReducedEngine(Engine[ReducedModel]):
 
     def _make_simulation(self) -> Simulation:
         tol = tolerance_of_runs(self.model.report.tol, self.domain)
-        source = ReducedSource(self.model.basis, self.time_scales, tol)
+        source = ReducedSource(self.model.basis, self.time_scales)
         return Simulation(self.outputs, source, tol, self.time_scales, self.no_steady_state)
 
     def _make_domain(self) -> Domain:

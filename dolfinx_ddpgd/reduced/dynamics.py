@@ -21,10 +21,9 @@ class ReducedSource:
     Args:
         basis: The trained modes, with their mass.
         time_scales: The shortest and the longest time for which they were trained.
-        tol: Not read. The error of a run is that of the modes, since all are integrated exactly.
     """
 
-    def __init__(self, basis: ReducedBasis, time_scales: tuple[float, ...], tol: float) -> None:
+    def __init__(self, basis: ReducedBasis, time_scales: tuple[float, ...]) -> None:
         assert basis.mass is not None
         self._basis = basis
         self._time_scales = time_scales
