@@ -7,6 +7,7 @@ import scipy.sparse
 
 from ..base.arrays import Array, Sparse, equal_supports, grouped
 from ..base.parallel import summed_sparse
+from ..linalg.scaling import row_scales
 from ..separated.separated import Separated
 from ..space.grid import Grid
 from .system import Dofs, SeparatedSystem
@@ -33,8 +34,7 @@ class Restraint:
     def of(cls, system: SeparatedSystem, grid: Grid) -> "Restraint":
         """The restraint of a system whose dofs lie on ``grid``. Collective on the system."""
         diagonals = system.interior.diagonals
-        scale = np.abs(system.operator.coefficients(system.dofs.box.centre)[0] @ diagonals)
-        scale = np.where(scale > 0, scale, scale.max(initial=1e-300))
+        scale = row_scales(system.central_diagonal)
         forces = _compressed_forces(system, grid.near_null_space(), scale)
         stiffness = np.sqrt(diagonals.power(2) @ scale**-2.0)
         return cls(Separated(system.operator.coefficients, Sparse(forces)), stiffness)
