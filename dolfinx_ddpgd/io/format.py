@@ -46,48 +46,34 @@ class Record(NamedTuple):
 
 
 def _record(kind: type, fields: str) -> Record:
-    names = [field.split("=") for field in fields.split()]
-    return Record(kind, {name[0]: name[-1] for name in names})
+    """A record of the class ``kind``, from its fields: ``"field field=attribute ..."``."""
+    attributes = {}
+    for entry in fields.split():
+        field, _, attribute = entry.partition("=")
+        attributes[field] = attribute or field
+    return Record(kind, attributes)
 
 
 RECORDS = {
-    "ReducedModel": _record(ReducedModel, "mesh basis report time_scales timing"),
-    "FullOrderModel": _record(FullOrderModel, "mesh system equations"),
-    "OneMesh": _record(OneMesh, "grid outputs regions gauge restraint no_steady_state"),
-    "Restraint": _record(Restraint, "forces stiffness"),
-    "ReducedPart": _record(ReducedPart, "basis"),
-    "Structure": _record(
-        Structure,
-        "parameters parts layout links whole tol timing coupling_tol extremes no_steady_state "
-        "truncation",
+    # Functions of the parameters.
+    "Parameter": _record(Parameter, "name low high scale points unit"),
+    "Curve": _record(ChebyshevSeries, "log breaks series=weights"),
+    "Formula": _record(Formula, "numbers operations operands"),
+    "Coefficients": _record(
+        Coefficients, "arity curves=series arguments products weights formulas formula_arguments"
     ),
-    "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
-    "Links": _record(Links, "target source kind restrictions"),
-    "Restriction": _record(Restriction, "positions weights"),
-    "Whole": _record(WholeMesh, "grid outputs part dof gauge equations"),
-    "Gauge": _record(Gauge, "motions=null_space weights"),
-    "Regions": _record(Regions, "labels demanded"),
-    "Timing": _record(Timing, "training online monolithic measured"),
-    "Part": _record(Part, "body solver report note time_scales"),
-    "Body": _record(
-        Body,
-        "label grid port_names=interface_names ports=interfaces outputs restraint equations",
-    ),
-    "Outputs": _record(
-        Outputs, "names terms owner components points moving constants rates extremes fields"
-    ),
-    "Extreme": _record(Extreme, "name sign field component cells"),
-    "Field": _record(Field, "name shape order element kinds table motion"),
-    "Report": _record(
-        Report,
-        "method data_problems interface_problems parametric_dimensions modes "
-        "modes_before_compression tol seconds",
-    ),
+    "Separated": _record(Separated, "coefficients vectors"),
+    # Meshes, and what is asked of a solution.
+    "Element": _record(Element, "simplex degree points"),
     "Grid": _record(
         Grid, "vertices cell_vertices shape_element cell_nodes element components motion"
     ),
-    "Element": _record(Element, "simplex degree points"),
-    "Parameter": _record(Parameter, "name low high scale points unit"),
+    "Field": _record(Field, "name shape order element kinds table motion"),
+    "Extreme": _record(Extreme, "name sign field component cells"),
+    "Outputs": _record(
+        Outputs, "names terms owner components points moving constants rates extremes fields"
+    ),
+    # Problems at full order.
     "Dofs": _record(
         Dofs, "name parameters free interface dirichlet separation_error roughest frozen"
     ),
@@ -96,29 +82,56 @@ RECORDS = {
         "parameters pattern operator load constrained dirichlet separation_error roughest frozen "
         "mass",
     ),
-    "FullOrder": _record(FullOrder, "system"),
     "SeparatedSystem": _record(SeparatedSystem, "dofs indptr indices operator load"),
-    "BlockModes": _record(BlockModes, "dofs operator load interface data tol"),
-    "Expansion": _record(BlockBasis, "modes galerkin working amplitudes"),
-    "CompactExpansion": _record(CompactBasis, "centre weights vectors galerkin working amplitudes"),
-    "CentreResponse": _record(CentreResponse, "system"),
+    "Restraint": _record(Restraint, "forces stiffness"),
+    "Gauge": _record(Gauge, "motions=null_space weights"),
+    # What training reports, and what a checkpoint keeps of it.
+    "Report": _record(
+        Report,
+        "method data_problems interface_problems parametric_dimensions modes "
+        "modes_before_compression tol seconds",
+    ),
+    "Timing": _record(Timing, "training online monolithic measured"),
+    "Round": _record(Round, "fields negligible"),
+    # Models of one mesh.
+    "Regions": _record(Regions, "labels demanded"),
+    "OneMesh": _record(OneMesh, "grid outputs regions gauge restraint no_steady_state"),
+    "FullOrderModel": _record(FullOrderModel, "mesh system equations"),
+    "RegionModes": _record(RegionModes, "dofs unknowns modes"),
+    "ReducedSystem": _record(ReducedSystem, "rows columns operator load definite"),
+    "ReducedMass": _record(ReducedMass, "system uniform"),
+    "PortModes": _record(ReducedBasis, "dofs regions with_spares working mass"),
+    "ReducedModel": _record(ReducedModel, "mesh basis report time_scales timing"),
+    # The local solvers of parts.
+    "FullOrder": _record(FullOrder, "system"),
     "Galerkin": _record(Galerkin, "matrices loads"),
+    "Expansion": _record(BlockBasis, "modes galerkin working amplitudes"),
+    "CentreResponse": _record(CentreResponse, "system"),
+    "CompactExpansion": _record(CompactBasis, "centre weights vectors galerkin working amplitudes"),
+    "BlockModes": _record(BlockModes, "dofs operator load interface data tol"),
     "CollocatedModes": _record(
         CollocatedModes, "system space grids tables columns active active_tables motions tol"
     ),
-    "PortModes": _record(ReducedBasis, "dofs regions with_spares working mass"),
-    "ReducedMass": _record(ReducedMass, "system uniform"),
-    "RegionModes": _record(RegionModes, "dofs unknowns modes"),
-    "ReducedSystem": _record(ReducedSystem, "rows columns operator load definite"),
-    "Round": _record(Round, "fields negligible"),
-    "Separated": _record(Separated, "coefficients vectors"),
-    "Coefficients": _record(
-        Coefficients, "arity curves=series arguments products weights formulas formula_arguments"
+    "ReducedPart": _record(ReducedPart, "basis"),
+    # Models of parts.
+    "Body": _record(
+        Body,
+        "label grid port_names=interface_names ports=interfaces outputs restraint equations",
     ),
-    "Formula": _record(Formula, "numbers operations operands"),
-    "Curve": _record(ChebyshevSeries, "log breaks series=weights"),
+    "Part": _record(Part, "body solver report note time_scales"),
+    "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
+    "Restriction": _record(Restriction, "positions weights"),
+    "Links": _record(Links, "target source kind restrictions"),
+    "Whole": _record(WholeMesh, "grid outputs part dof gauge equations"),
+    "Structure": _record(
+        Structure,
+        "parameters parts layout links whole tol timing coupling_tol extremes no_steady_state "
+        "truncation",
+    ),
 }
+
+# The name of each class's record.
 NAMES = {record.kind: name for name, record in RECORDS.items()}
 
-
+# The version that is written. Each earlier one has an upgrade to the next.
 VERSION = len(UPGRADES) + 1

@@ -57,7 +57,7 @@ class PlacedMesh:
         self.gauge = gauge
         self.placements = np.flatnonzero(frames.part == number)
         self.fields = {field.name: field for field in outputs.fields}
-        self.shapes = outputs.shapes(grid.components)
+        self.shapes = outputs.shapes(grid.dof_layout)
         self._all_dofs: dict[bool, DofSelection] = {}
         self._readings: dict[str, list[Reading]] = {}
 
