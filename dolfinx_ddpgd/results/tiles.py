@@ -1,120 +1,199 @@
 """Finding an extreme without building the field, for solutions that are combinations of modes.
 
-The mesh is cut into small tiles. Each mode's least and largest values on a tile bound the field
-there, and only tiles whose bound beats the best value so far are evaluated. The result is exact.
+The method is branch and bound, with bounds from interval arithmetic in midpoint-radius form. The
+mesh is cut into small tiles. Each mode's least and largest values on a tile bound the field there,
+and only tiles whose bound beats the best value so far are evaluated. The result is exact.
+
+A field is ``table @ (1, inputs)``, where the *inputs* are the unknown and its derivatives.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, Sparse, from_entries, grouped, unroll
+from ..base.arrays import Array, Sparse, from_entries, grouped
 from ..problem.outputs import Field, Measure
 from ..space.boxes import bisected
 from ..space.grid import Grid
 from .sites import NodeSites, Sites
 from .solutions import Span
 
-_NODES, _CELLS = 400, 64  # of a tile, for the unknown and for a derived field
-_FEWEST_TILES, _MOST_KINDS = 16, 200  # with which bounds are worth having
-_MOST_VISITS = 0.3  # share of the tiles beyond which it is cheaper to evaluate all at once
+# Small tiles have tight bounds, but each visit has an overhead that its work should outweigh.
+_NODES_OF_TILE = 400  # for the unknown
+_CELLS_OF_TILE = 64  # for a derived field
+# With fewer tiles than this, evaluating the whole field is as fast.
+_FEWEST_TILES = 16
+# A tile has one kind, so a field with this many kinds would have tiles that are too small.
+_MOST_KINDS = 200
+# After this many visits, the best value is good enough to tell how many more there will be.
+_VISITS_BEFORE_FORECAST = 3
+# If more than this share of the tiles would be visited, it is cheaper to evaluate all at once.
+_MOST_VISITS = 0.3
 
 
 class _Tile(NamedTuple):
-    """Some sites of one kind, with the modes that reach them at their nodes' dofs."""
+    """Some sites of one kind, with the modes that reach them.
+
+    Attributes:
+        sites: The sites.
+        kind: The number of their matrix in the field's table.
+        mode_numbers: The numbers of the modes among the span's coordinates.
+        modes: The modes at the dofs of the sites' nodes, as rows.
+    """
 
     sites: Sites | NodeSites
-    numbers: Array
+    kind: int
+    mode_numbers: Array
     modes: Array
 
 
 class Tiles:
-    """The tiles of some cells of a mesh at rest, for one span with so many coordinates."""
+    """The tiles of some cells of a mesh at rest, for the solutions in one span.
+
+    Args:
+        grid: The mesh.
+        field: The derived field; None for the unknown itself.
+        cells: The cells to search.
+        span: The modes.
+        count: The number of the span's coordinates.
+    """
 
     def __init__(
         self, grid: Grid, field: Field | None, cells: Array, span: Span, count: int
     ) -> None:
-        self._field, self._components = field, grid.components
-        self._tiles: list[_Tile] = []
-        rows, columns, middles, radii, kinds = [], [], [], [], []
-        for sites, kind in _cut(grid, field, cells):
-            numbers, modes = span.block(unroll(sites.nodes, grid.components))
-            nodal = modes.reshape(len(modes), -1, grid.components)
-            read = sites.derivatives(nodal, None) if isinstance(sites, Sites) else nodal[:, :, None]
-            low, high = read.min(axis=(1, 2)), read.max(axis=(1, 2))
-            self._width = low.shape[1]
-            rows.append(np.tile(len(self._tiles) * self._width + np.arange(self._width), len(low)))
-            columns.append(np.repeat(numbers, self._width))
+        self._field = field
+        self._dof_layout = grid.dof_layout
+        self._tiles = []
+        for sites, kind in _compact_sites(grid, field, cells):
+            mode_numbers, modes = span.block(self._dof_layout.dofs_at(sites.nodes))
+            self._tiles.append(_Tile(sites, kind, mode_numbers, modes))
+        self._kinds = np.array([tile.kind for tile in self._tiles])
+
+        # The interval in which each input of each mode stays on each tile.
+        middles = []
+        radii = []
+        for tile in self._tiles:
+            inputs = tile.sites.derivatives(self._dof_layout.by_node(tile.modes), None)
+            low = inputs.min(axis=(1, 2))
+            high = inputs.max(axis=(1, 2))
             middles.append((high + low) / 2)
             radii.append((high - low) / 2)
-            kinds.append(kind)
-            self._tiles.append(_Tile(sites, numbers, modes))
-        shape, self._kinds = (len(self._tiles) * self._width, count), np.array(kinds)
-        self._middles, self._radii = (
-            _fastest(from_entries(rows, columns, v, shape)) for v in (middles, radii)
-        )
+        self._input_count = middles[0].shape[1]
+        self._middles = self._as_matrix(middles, count)
+        self._radii = self._as_matrix(radii, count)
+
+    def _as_matrix(self, blocks: list[Array], count: int) -> Array | Sparse:
+        """The ``(tiles * inputs, count)`` matrix, from a ``(modes, inputs)`` block of each tile."""
+        width = self._input_count
+        rows = []
+        columns = []
+        for number, tile in enumerate(self._tiles):
+            rows_of_tile = number * width + np.arange(width)
+            rows.append(np.tile(rows_of_tile, len(tile.mode_numbers)))
+            columns.append(np.repeat(tile.mode_numbers, width))
+        row_count = len(self._tiles) * width
+        matrix = from_entries(rows, columns, blocks, (row_count, count))
+        # A dense product is faster once about a quarter of the entries are filled.
+        return matrix.toarray() if 4 * matrix.nnz > row_count * count else matrix
 
     @staticmethod
     def pay(grid: Grid, field: Field | None, cells: Array) -> bool:
-        """Whether tiles can serve, and are enough to be worth it."""
+        """Whether tiles can serve for this field, and would be enough to be worth making."""
         if field is None:
-            return len(np.unique(grid.cell_nodes[cells])) >= _FEWEST_TILES * _NODES
-        by_material = field.kinds.max() < _MOST_KINDS and not np.ptp(field.kinds, axis=1).any()
-        return bool(field.motion is None and by_material and len(cells) >= _FEWEST_TILES * _CELLS)
+            node_count = len(np.unique(grid.cell_nodes[cells]))
+            return node_count >= _FEWEST_TILES * _NODES_OF_TILE
+        if field.motion is not None or field.kinds.max() >= _MOST_KINDS:
+            return False
+        has_mixed_cells = np.ptp(field.kinds, axis=1).any()
+        return not has_mixed_cells and len(cells) >= _FEWEST_TILES * _CELLS_OF_TILE
 
     def search(
         self, coordinates: Array, values: Array, measure: Measure, sign: int
     ) -> tuple[Sites | NodeSites, Array] | None:
-        """The sites among which the extreme lies, and the measure at each; None if bounds fail."""
-        tables = np.eye(self._width + 1)[None, 1:]
-        if self._field is not None:
-            tables = self._field.table(values[None]).reshape(-1, self._field.size, self._width + 1)
+        """The sites among which the extreme lies, and the measure at each.
+
+        Args:
+            coordinates: The solution's coordinates in the span.
+            values: The parameter values.
+            measure: Makes a scalar of the field's value.
+            sign: 1 for the largest measure, -1 for the smallest.
+
+        Returns:
+            None if the bounds rule out too few tiles.
+        """
+        tables = self._tables(values)
         bounds = self._bounds(coordinates, measure.matrix @ tables, measure.is_norm, sign)
-        best, found = -np.inf, None
+        best_height = -np.inf
+        best = None
         for visits, number in enumerate(np.argsort(-bounds).tolist()):
-            if bounds[number] <= best:
+            if bounds[number] <= best_height:
                 break
-            if visits == 3 and (bounds > best).mean() > _MOST_VISITS:
+            if visits == _VISITS_BEFORE_FORECAST and (bounds > best_height).mean() > _MOST_VISITS:
                 return None
-            sites, numbers, modes = self._tiles[number]
-            here = (coordinates[numbers] @ modes).reshape(1, -1, 1, self._components)
-            if isinstance(sites, Sites):
-                table = tables[self._kinds[number]]
-                here = sites.derivatives(here[:, :, 0], None) @ table[:, 1:].T + table[:, 0]
-            scalars = measure(here)
-            if (top := (sign * scalars).max()) > best:
-                best, found = top, (sites, scalars)
-        return found
+            tile = self._tiles[number]
+            scalars = measure(self._field_on(tile, coordinates, tables))
+            height = (sign * scalars).max()
+            if height > best_height:
+                best_height = height
+                best = (tile.sites, scalars)
+        return best
+
+    def _tables(self, values: Array) -> Array:
+        """The matrix of each kind, ``(kinds, size, 1 + inputs)``. The unknown's is ``[0 I]``."""
+        column_count = 1 + self._input_count
+        if self._field is None:
+            return np.eye(column_count)[None, 1:]
+        return self._field.table(values[None]).reshape(-1, self._field.size, column_count)
+
+    def _field_on(self, tile: _Tile, coordinates: Array, tables: Array) -> Array:
+        """The field at a tile's sites, shape ``(1, cells, points, size)``."""
+        dofs = coordinates[tile.mode_numbers] @ tile.modes
+        inputs = tile.sites.derivatives(self._dof_layout.by_node(dofs[None]), None)
+        if self._field is None:
+            return inputs
+        table = tables[tile.kind]
+        return inputs @ table[:, 1:].T + table[:, 0]
 
     def _bounds(self, coordinates: Array, tables: Array, is_norm: bool, sign: int) -> Array:
-        """For each tile, the most that ``sign`` times the measure can be."""
-        own = tables[self._kinds]
-        middle = (self._middles @ coordinates).reshape(-1, self._width, 1)
-        radius = (self._radii @ np.abs(coordinates)).reshape(middle.shape)
-        middle = (own[..., 1:] @ middle)[..., 0] + own[..., 0]
-        radius = (np.abs(own[..., 1:]) @ radius)[..., 0]
+        """For each tile, the most that ``sign`` times the measure can be.
+
+        ``tables`` take the inputs to the measure, or to the vector whose norm it is. A linear map A
+        takes the interval with middle m and radius r into that with middle A m and radius |A| r.
+        """
+        input_middles = (self._middles @ coordinates).reshape(-1, self._input_count, 1)
+        input_radii = (self._radii @ np.abs(coordinates)).reshape(input_middles.shape)
+
+        of_tiles = tables[self._kinds]
+        constant_parts = of_tiles[..., 0]
+        linear_parts = of_tiles[..., 1:]
+        middles = (linear_parts @ input_middles)[..., 0] + constant_parts
+        radii = (np.abs(linear_parts) @ input_radii)[..., 0]
         if not is_norm:
-            return sign * middle[:, 0] + radius[:, 0]
-        return sign * np.linalg.norm(np.maximum(np.abs(middle) + sign * radius, 0), axis=1)
+            return sign * middles[:, 0] + radii[:, 0]
+        # A norm is largest where each entry is farthest from zero, and least where each is nearest.
+        entry_sizes = np.maximum(np.abs(middles) + sign * radii, 0)
+        return sign * np.linalg.norm(entry_sizes, axis=1)
 
 
-def _cut(grid: Grid, field: Field | None, cells: Array) -> list[tuple[Sites | NodeSites, int]]:
-    """Compact sets of sites, each with its one kind."""
-
-    def compact(items: Array, points: Array, size: int) -> list[Array]:
-        labels = bisected(points, np.ones(len(items)), 1 + len(items) // size)
-        return [items[some] for _, some in grouped(labels)]
-
+def _compact_sites(
+    grid: Grid, field: Field | None, cells: Array
+) -> list[tuple[Sites | NodeSites, int]]:
+    """The sites of each tile, with their one kind."""
     if field is None:
         nodes = np.unique(grid.cell_nodes[cells])
-        return [(NodeSites(some), 0) for some in compact(nodes, grid.nodes[nodes], _NODES)]
+        clusters = _clusters(nodes, grid.nodes[nodes], _NODES_OF_TILE)
+        return [(NodeSites(cluster), 0) for cluster in clusters]
+
     middles = grid.vertices[grid.cell_vertices[cells]].mean(axis=1)
-    return [
-        (Sites(grid, field, some), kind)
-        for kind, same in grouped(field.kinds[cells, 0])
-        for some in compact(cells[same], middles[same], _CELLS)
-    ]
+    tiles: list[tuple[Sites | NodeSites, int]] = []
+    for kind, of_kind in grouped(field.kinds[cells, 0]):
+        for cluster in _clusters(cells[of_kind], middles[of_kind], _CELLS_OF_TILE):
+            tiles.append((Sites(grid, field, cluster), kind))
+    return tiles
 
 
-def _fastest(matrix: Sparse) -> Array | Sparse:
-    return matrix.toarray() if 4 * matrix.nnz > matrix.shape[0] * matrix.shape[1] else matrix
+def _clusters(items: Array, points: Array, size: int) -> list[Array]:
+    """Split items that lie at these points into compact sets of about ``size`` or fewer."""
+    cluster_count = 1 + len(items) // size
+    labels = bisected(points, np.ones(len(items)), cluster_count)
+    return [items[members] for _, members in grouped(labels)]
