@@ -11,7 +11,7 @@ from ..base.arrays import Array, Sparse, from_entries, grouped, join
 from ..base.errors import ConvergenceError
 from ..results.domain import Domain
 from ..transient.assembly import Assembled, Ties
-from .structure.neighbours import between, meeting_pairs, placing_noise
+from .structure.meetings import between, meeting_pairs, placing_noise
 from .structure.structure import Structure
 
 _LONGEST_CHAIN = 2000  # of interface dofs that read each other, in an overlap of one cell

@@ -1,6 +1,5 @@
 """The rigid motions of placements: reading them from a caller, and turning values by them."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -12,54 +11,41 @@ from ..base.arrays import Array
 _ORTHOGONAL = 1e-10
 
 
-def turns(components: int, dim: int) -> bool:
-    """Whether a field is a vector in space, which turns with its part."""
-    return components == dim > 1
-
-
-def rigid_motions(points: Array, components: int) -> Array:
-    """Constants and, for a vector field, rotations about the origin.
-
-    For points of shape ``(..., gdim)`` the result has shape ``(..., components, motions)``.
-    """
-    dim = points.shape[-1]
-    planes = list(itertools.combinations(range(dim), 2)) if turns(components, dim) else []
-    motions = np.zeros((*points.shape[:-1], components, components + len(planes)))
-    motions[..., :components] = np.eye(components)
-    for k, (i, j) in enumerate(planes, components):
-        motions[..., i, k], motions[..., j, k] = -points[..., j], points[..., i]
-    return motions
-
-
-def field_rotation(rotation: Array, components: int) -> Array:
-    """What ``(..., gdim, gdim)`` rotations do to the values of a field."""
-    if turns(components, rotation.shape[-1]):
-        return rotation
-    return np.broadcast_to(np.eye(components), (*rotation.shape[:-2], components, components))
-
-
 def turned(values: Array, shape: tuple[int, ...], rotations: Array) -> Array:
     """Flattened values of a field, ``(n, ..., size)``, each turned by its own of n rotations.
 
     An axis of the field's ``shape`` turns if it is as long as space has dimensions. A 3 x 3 tensor
     in the plane turns about the third axis.
     """
-    count, dim, _ = rotations.shape
+    dim = rotations.shape[1]
     if (rotations == np.eye(dim)).all():
         return values
     if shape == (3, 3) and dim == 2:
-        rotations = np.pad(rotations, ((0, 0), (0, 1), (0, 1)))
-        rotations[:, 2, 2] = 1
-        dim = 3
+        rotations = _about_third_axis(rotations)
+    matrices = _tensor_rotations(shape, rotations)
+    rows = values.reshape(len(values), -1, values.shape[-1])
+    return (rows @ matrices.swapaxes(1, 2)).reshape(values.shape)
 
-    # A flattened tensor turns by the Kronecker product of one matrix for each of its axes.
+
+def _about_third_axis(plane_rotations: Array) -> Array:
+    """Rotations of the plane, ``(n, 2, 2)``, as rotations of space."""
+    rotations = np.pad(plane_rotations, ((0, 0), (0, 1), (0, 1)))
+    rotations[:, 2, 2] = 1
+    return rotations
+
+
+def _tensor_rotations(shape: tuple[int, ...], rotations: Array) -> Array:
+    """The ``(n, size, size)`` matrices that turn a flattened tensor of this shape.
+
+    Each is the Kronecker product of one matrix for each axis of the tensor.
+    """
+    count, dim, _ = rotations.shape
     matrices = np.ones((count, 1, 1))
     for length in shape:
         factors = rotations if length == dim else np.tile(np.eye(length), (count, 1, 1))
         size = matrices.shape[1] * length
         matrices = np.einsum("nij,nkl->nikjl", matrices, factors).reshape(count, size, size)
-    rows = values.reshape(len(values), -1, values.shape[-1])
-    return (rows @ matrices.swapaxes(1, 2)).reshape(values.shape)
+    return matrices
 
 
 def read_rotation(rotate: Any, dim: int, who: str) -> Array:

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from dolfinx_ddpgd.space.boxes import Boxes, bisected
+from dolfinx_ddpgd.space.dof_layout import DofLayout
 from dolfinx_ddpgd.space.element import Element
-from dolfinx_ddpgd.space.rigid import rigid_motions
 
 
 @pytest.mark.parametrize(
@@ -43,6 +43,7 @@ def test_bisection_shares_the_cost(rng):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_rigid_motions_stretch_no_distance(rng, dim):
     points = rng.normal(size=(2, dim))
-    first, second = rigid_motions(points, dim)
-    assert np.linalg.matrix_rank(np.vstack(rigid_motions(rng.random((4, dim)), dim))) == 3 * dim - 3
+    rigid_motions = DofLayout(components=dim, dim=dim).rigid_motions
+    first, second = rigid_motions(points)
+    assert np.linalg.matrix_rank(np.vstack(rigid_motions(rng.random((4, dim))))) == 3 * dim - 3
     np.testing.assert_allclose((points[0] - points[1]) @ (first - second), 0, atol=1e-14)

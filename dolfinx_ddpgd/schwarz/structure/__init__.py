@@ -1,1 +1,1 @@
-"""Private. Who touches whom: parts, placements, neighbours, and the cutting of one mesh."""
+"""Private. The structure of a model of parts: placements, neighbours, and cuts of one mesh."""

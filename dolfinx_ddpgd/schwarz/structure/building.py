@@ -13,9 +13,10 @@ from ...outputs import Max, Min
 from ...problem.outputs import Extreme
 from ...results.names import OutputNames
 from .domains import domain_of
+from .laying_out import freed_dofs, lay_out
 from .neighbours import find_links
 from .overlaps import require_distinct_spots, warn_of_disagreement
-from .placement import Placement, freed_dofs, lay_out
+from .placement import Placement
 from .soundness import checked
 from .structure import Structure
 

@@ -4,7 +4,7 @@ from functools import partial
 
 from ...results.domain import Domain
 from ...results.meshes import PlacedMesh
-from .overlaps import hidden_cells
+from .hidden_cells import hidden_cells
 from .structure import Structure
 
 

@@ -1,6 +1,12 @@
-"""Checks of a whole structure: that something holds it, and that its overlaps stay together."""
+"""Checks of a whole structure: that something holds it, and that its overlaps stay together.
+
+Linked placements can only move as one group. A constant or a rigid motion of the group is held if
+any of its placements holds it. So each placement gives a matrix that is positive on what it holds,
+and the group is loose if the sum of these matrices is singular.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -14,9 +20,15 @@ from ...problem.restraint import (
     projector_on_idle,
     require_held,
 )
-from ...space.grid import format_point
-from ...space.rigid import field_rotation, rigid_motions
-from .structure import Structure
+from ...space.grid import Grid, format_point
+from .structure import Restriction, Structure
+
+# The corners of the box, besides its centre, at which something must hold the structure.
+_CHECKED_CORNERS = 8
+# The random shapes in which the overlaps are compared.
+_CHECKED_SHAPES = 2
+# Two sides of an overlap that move apart by only this share of a part's extent move alike.
+_SAME_DISPLACEMENT = 1e-8
 
 
 def checked(structure: Structure) -> Structure:
@@ -24,126 +36,218 @@ def checked(structure: Structure) -> Structure:
 
     A problem in time need not be held. It then comes back marked as having no steady state.
     """
-    box, rng = structure.box, np.random.default_rng(0)
-    loose = _loose(structure, np.vstack([box.centre, box.corners(rng, 8)]))
-    require_held(loose, structure.has_mass)
-    for values in box.sample(rng, 2):
+    box = structure.box
+    rng = np.random.default_rng(0)
+    points = np.vstack([box.centre, box.corners(rng, _CHECKED_CORNERS)])
+    why_loose = _why_loose(structure, points)
+    require_held(why_loose, structure.has_mass)
+    for values in box.sample(rng, _CHECKED_SHAPES):
         _require_overlaps_in_place(structure, values)
-    return replace(structure, no_steady_state=loose)
+    return replace(structure, no_steady_state=why_loose)
 
 
-def _loose(structure: Structure, points: Array) -> str:
-    """In words, a connected group of parts in all of which a constant or rigid motion is free."""
-    layout, links, count = structure.layout, structure.links, len(structure.widths)
-    graph = Sparse((np.ones(len(links.kind)), (links.target, links.source)), shape=(count, count))
-    groups, group = connected_components(graph, directed=False)
-    transfer = _motions_of_groups(structure, group)
-    size = transfer.shape[1]
-    pinned = np.zeros((count, size, size))
-    for p, rows in grouped(layout.fixed[:, 0]):
-        part, positions = structure.part_at(p), layout.fixed[rows, 1]
-        grid = part.body.grid
-        motions = rigid_motions(grid.centred(part.interface_points[positions]), grid.components)
-        at_dofs = motions[np.arange(len(rows)), part.interface_components[positions]]
-        pinned[p] = at_dofs.T @ at_dofs / len(rows)
+# What holds the structure.
 
-    def by_group(matrices: Array) -> Array:
-        total = np.zeros((groups, size, size))
-        np.add.at(total, group, transfer.transpose(0, 2, 1) @ matrices @ transfer)
-        return total
 
-    gram_matrices = [gram_matrix_of_motions(p.body.grid, p.solver.dofs) for p in structure.parts]
-    idle = projector_on_idle(by_group(np.array(gram_matrices)[layout.part]))
-    own_links = np.flatnonzero(links.target == links.source)
-    freed = [
-        (links.target[own_links[some]], links.restrictions[kind].positions)
-        for kind, some in grouped(links.kind[own_links])
-    ]
-    for index, values in enumerate(points):
-        held = pinned.copy()
-        for part, members in zip(structure.parts, structure.members, strict=True):
-            own_values = structure.local_values(values, members)
-            held[members] += part.body.restraint.held_motions(own_values, size)
-        for members, rows in freed:
-            held[members] += _held_by_own_rows(structure, members, rows, values)
-        loose = np.flatnonzero(leaves_a_motion_free(by_group(held) + idle))
-        if len(loose):
-            names = [layout.names[p] for p in np.flatnonzero(group == loose[0])]
-            where = f" at {structure.box.describe(values)}" if index else ""
+class _LinkedGroups(NamedTuple):
+    """The connected groups of placements.
+
+    Attributes:
+        total: The number of groups.
+        group: The group of each placement.
+        to_own_motions: For each placement, the matrix that takes the amplitudes of its group's
+            rigid motions to those of its own. Shape ``(placements, motions, motions)``.
+    """
+
+    total: int
+    group: Array
+    to_own_motions: Array
+
+    @classmethod
+    def of(cls, structure: Structure) -> "_LinkedGroups":
+        """The groups that a structure's links connect."""
+        links = structure.links
+        size = len(structure.layout)
+        graph = Sparse((np.ones(len(links.kind)), (links.target, links.source)), (size, size))
+        total, group = connected_components(graph, directed=False)
+        return cls(total, group, _to_own_motions(structure, group))
+
+    def summed(self, matrices: Array) -> Array:
+        """Each group's sum of quadratic forms, which are given in the placements' own motions."""
+        transfer = self.to_own_motions
+        sums = np.zeros((self.total, *matrices.shape[1:]))
+        np.add.at(sums, self.group, transfer.transpose(0, 2, 1) @ matrices @ transfer)
+        return sums
+
+
+def _why_loose(structure: Structure, points: Array) -> str:
+    """In words, a group that nothing holds at one of these points; ``""`` if there is none.
+
+    The first point is the centre of the box.
+    """
+    layout = structure.layout
+    groups = _LinkedGroups.of(structure)
+    by_fixed_values = _held_by_fixed_values(structure, groups.to_own_motions.shape[1])
+    gram_matrices = np.array(
+        [gram_matrix_of_motions(part.body.grid, part.solver.dofs) for part in structure.parts]
+    )
+    idle = projector_on_idle(groups.summed(gram_matrices[layout.part]))
+
+    for number, values in enumerate(points):
+        held = by_fixed_values.copy()
+        _add_held_by_equations(held, structure, values)
+        loose_groups = np.flatnonzero(leaves_a_motion_free(groups.summed(held) + idle))
+        if len(loose_groups):
+            placements = np.flatnonzero(groups.group == loose_groups[0])
+            names = [layout.names[placement] for placement in placements]
+            where = "" if number == 0 else f" at {structure.box.describe(values)}"
             return f"nothing holds {listed(names, 4)}{where}"
     return ""
 
 
-def _held_by_own_rows(
-    structure: Structure, members: Array, positions: Array, values: Array
+def _to_own_motions(structure: Structure, group: Array) -> Array:
+    """For each placement, its group's rigid motions as combinations of its own.
+
+    A rigid motion is affine, so it is known by its values at the corners of a simplex. Both sets
+    of motions are evaluated there, and the one is fitted to the other.
+    """
+    layout = structure.layout
+    dof_layout = structure.dof_layout
+    centres = structure.centres
+    extents = np.array([part.body.grid.extent for part in structure.parts])[layout.part]
+
+    # A group's motions are about its middle and in units of its size, as a grid's own are.
+    group_middles = np.empty_like(centres)
+    group_sizes = np.empty(len(layout))
+    for _, members in grouped(group):
+        group_middles[members] = centres[members].mean(axis=0)
+        group_sizes[members] = np.ptp(centres[members], axis=0).max() + extents[members].max()
+
+    # The unit simplex in a part's centred coordinates, in the model's, and in its group's.
+    simplex = np.vstack([np.zeros(structure.dim), np.eye(structure.dim)])
+    turned_simplices = simplex @ layout.rotation.transpose(0, 2, 1)
+    in_model = centres[:, None] + extents[:, None, None] * turned_simplices
+    in_group = (in_model - group_middles[:, None]) / group_sizes[:, None, None]
+
+    to_own_axes = dof_layout.value_rotation(layout.rotation).transpose(0, 2, 1)
+    group_motions = to_own_axes[:, None] @ dof_layout.rigid_motions(in_group)
+    own_motions = dof_layout.rigid_motions(simplex).reshape(dof_layout.dof_count(len(simplex)), -1)
+    return np.linalg.pinv(own_motions) @ group_motions.reshape(len(layout), *own_motions.shape)
+
+
+def _held_by_fixed_values(structure: Structure, motion_count: int) -> Array:
+    """For each placement, the mean products of its rigid motions over its fixed dofs."""
+    held = np.zeros((len(structure.layout), motion_count, motion_count))
+    placements, all_positions = structure.layout.fixed.T
+    for placement, rows in grouped(placements):
+        part = structure.part_at(placement)
+        grid = part.body.grid
+        positions = all_positions[rows]
+        at_points = grid.dof_layout.rigid_motions(grid.centred(part.interface_points[positions]))
+        at_dofs = at_points[np.arange(len(positions)), part.interface_components[positions]]
+        held[placement] = at_dofs.T @ at_dofs / len(positions)
+    return held
+
+
+def _add_held_by_equations(held: Array, structure: Structure, values: Array) -> None:
+    """Add the projectors on the rigid motions that cause a force in each placement's equations."""
+    motion_count = held.shape[1]
+    for part, placements in zip(structure.parts, structure.members, strict=True):
+        own_values = structure.local_values(values, placements)
+        held[placements] += part.body.restraint.held_motions(own_values, motion_count)
+
+    # A free interface is linked to its own placement, and brings further equations.
+    links = structure.links
+    to_itself = np.flatnonzero(links.target == links.source)
+    for kind, alike in grouped(links.kind[to_itself]):
+        placements = links.target[to_itself[alike]]
+        positions = links.restrictions[kind].positions
+        held[placements] += _held_on_free_interface(structure, placements, positions, values)
+
+
+def _held_on_free_interface(
+    structure: Structure, placements: Array, positions: Array, values: Array
 ) -> Array:
-    """The projection on the motions that a term on a free interface holds, for each placement."""
-    part = structure.part_at(members[0])
-    grid, equations, dofs = part.body.grid, part.body.equations, part.solver.dofs
+    """For some placements of one part, the projector on the motions that its free rows hold."""
+    part = structure.part_at(placements[0])
+    equations = part.body.equations
     assert equations is not None
-    motions = grid.near_null_space()
-    terms = [term[dofs.interface[positions]] for term in equations.matrix.terms]
-    theta = equations.operator.coefficients(structure.local_values(values, members))
-    forces = np.tensordot(theta, [term @ motions for term in terms], 1)
+    near_null_space = part.body.grid.near_null_space()
+    rows = part.solver.dofs.interface[positions]
+    terms = [term[rows] for term in equations.matrix.terms]
+    theta = equations.operator.coefficients(structure.local_values(values, placements))
+    forces = np.tensordot(theta, [term @ near_null_space for term in terms], axes=1)
     stiffness = np.abs(theta) @ [np.linalg.norm(term.data) for term in terms]
     return projector_on_held(forces, stiffness)
 
 
-def _motions_of_groups(structure: Structure, group: Array) -> Array:
-    """For each placement, its group's free motions in terms of its own."""
-    layout, dim, components = structure.layout, structure.dim, structure.components
-    extents = np.array([part.body.grid.extent for part in structure.parts])[layout.part]
-    middle, reach = np.empty((len(group), dim)), np.empty(len(group))
-    for _, members in grouped(group):
-        middle[members] = structure.centres[members].mean(axis=0)
-        reach[members] = np.ptp(structure.centres[members], axis=0).max() + extents[members].max()
-    corners = np.vstack([np.zeros(dim), np.eye(dim)])
-    placed = structure.centres[:, None] + extents[:, None, None] * (
-        corners @ layout.rotation.transpose(0, 2, 1)
-    )
-    theirs = rigid_motions((placed - middle[:, None]) / reach[:, None, None], components)
-    theirs = field_rotation(layout.rotation, components).transpose(0, 2, 1)[:, None] @ theirs
-    own = rigid_motions(corners, components).reshape((dim + 1) * components, -1)
-    return np.linalg.pinv(own) @ theirs.reshape(len(group), *own.shape)
+# Overlaps under a parametric shape.
 
 
 def _require_overlaps_in_place(structure: Structure, values: Array) -> None:
-    """A parametric shape must move an interface and the cells that give it its values alike."""
-    layout, links, dim = structure.layout, structure.links, structure.dim
-
-    def displacement(placements: Array, weights: Sparse) -> Array:
-        grid = structure.part_at(placements[0]).body.grid
-        if grid.motion is None:
-            return np.zeros((len(placements), weights.shape[0], dim))
-        weights = weights @ grid.to_nodes
-        read = np.unique(weights.indices)
-        moved = grid.motion.entries(unroll(read, dim))(structure.local_values(values, placements))
-        change = moved.reshape(len(placements), len(read), dim) - grid.vertices[read]
-        return weights[:, read].toarray() @ change @ layout.rotation[placements].transpose(0, 2, 1)
-
-    for kind, members in grouped(links.kind):
-        targets, sources = links.target[members], links.source[members]
-        taker, giver = structure.part_at(targets[0]), structure.part_at(sources[0])
-        at_rest = taker.body.grid.motion is None and giver.body.grid.motion is None
-        if at_rest or targets[0] == sources[0]:
+    """Refuse a shape that moves an interface against the cells that give it its values."""
+    layout = structure.layout
+    links = structure.links
+    for kind, alike in grouped(links.kind):
+        targets = links.target[alike]
+        sources = links.source[alike]
+        taker = structure.part_at(targets[0])
+        taker_grid = taker.body.grid
+        giver_grid = structure.part_at(sources[0]).body.grid
+        is_at_rest = taker_grid.motion is None and giver_grid.motion is None
+        is_free_interface = targets[0] == sources[0]
+        if is_at_rest or is_free_interface:
             continue
-        restriction, grid = links.restrictions[kind], giver.body.grid
-        # Rows are nodal weights times a unit direction; projecting on that direction recovers them.
-        by_component = [
-            restriction.weights[:, c :: grid.components] for c in range(grid.components)
-        ]
-        sums = np.array([np.asarray(w.sum(axis=1)).ravel() for w in by_component])
-        nodal = sum(w.multiply(s[:, None]) for w, s in zip(by_component, sums, strict=True))
-        nodes = taker.interface_nodes[restriction.positions]
-        gap = displacement(targets, selection(nodes, len(taker.body.grid.nodes)))
-        gap = np.abs(gap - displacement(sources, Sparse(nodal))).max(axis=2)
-        if gap.max() > 1e-8 * grid.extent:
-            link, row = np.unravel_index(gap.argmax(), gap.shape)
-            p, position = targets[link], restriction.positions[row]
-            point = layout.place(p, taker.interface_points[position, None])[0]
+
+        restriction = links.restrictions[kind]
+        in_taker = selection(taker.interface_nodes[restriction.positions], len(taker_grid.nodes))
+        in_giver = _nodal_weights(restriction, giver_grid)
+        slips = _displacements(structure, targets, in_taker, values)
+        slips -= _displacements(structure, sources, in_giver, values)
+        gaps = np.abs(slips).max(axis=2)
+        if gaps.max() > _SAME_DISPLACEMENT * giver_grid.extent:
+            link, row = np.unravel_index(gaps.argmax(), gaps.shape)
+            target = targets[link]
+            position = restriction.positions[row]
+            (point,) = layout.place(target, taker.interface_points[position, None])
             raise ValueError(
-                f'interface "{taker.interface_of(position)}" of "{layout.names[p]}": at '
+                f'interface "{taker.interface_of(position)}" of "{layout.names[target]}": at '
                 f"{structure.box.describe(values)} the geometry moves node {format_point(point)} "
-                f'by {gap.max():.3g} against "{layout.names[sources[link]]}"; a parametric shape '
+                f'by {gaps.max():.3g} against "{layout.names[sources[link]]}"; a parametric shape '
                 "must leave the overlaps where they are"
             )
+
+
+def _nodal_weights(restriction: Restriction, giver_grid: Grid) -> Sparse:
+    """The matrix that interpolates the giver's nodal values at a restriction's points.
+
+    A row of the restriction is these weights times a unit direction. The weights sum to 1, so the
+    sums by component give the direction, and the projection on that gives the weights.
+    """
+    dof_layout = giver_grid.dof_layout
+    entries = restriction.weights.tocoo()
+    components = dof_layout.component_of(entries.col)
+    directions = np.zeros((entries.shape[0], dof_layout.components))
+    np.add.at(directions, (entries.row, components), entries.data)
+    projected = entries.data * directions[entries.row, components]
+    shape = (entries.shape[0], len(giver_grid.nodes))
+    return Sparse((projected, (entries.row, dof_layout.node_of(entries.col))), shape)
+
+
+def _displacements(
+    structure: Structure, placements: Array, nodal_weights: Sparse, values: Array
+) -> Array:
+    """How the shape moves some points in placements of one part, in the model's axes.
+
+    ``nodal_weights`` has a row for each point. The result has shape ``(placements, points, gdim)``.
+    """
+    grid = structure.part_at(placements[0]).body.grid
+    if grid.motion is None:
+        return np.zeros((len(placements), nodal_weights.shape[0], grid.dim))
+    vertex_weights = nodal_weights @ grid.to_nodes
+    vertices = np.unique(vertex_weights.indices)
+    motion = grid.motion.entries(unroll(vertices, grid.dim))
+    coordinates = motion(structure.local_values(values, placements))
+    moved = coordinates.reshape(len(placements), len(vertices), grid.dim)
+    in_own_axes = vertex_weights[:, vertices].toarray() @ (moved - grid.vertices[vertices])
+    return in_own_axes @ structure.layout.rotation[placements].transpose(0, 2, 1)

@@ -177,11 +177,6 @@ class Structure:
         """How the dofs lie on the nodes. It is the same in all parts."""
         return self.parts[0].body.grid.dof_layout
 
-    @property
-    def components(self) -> int:
-        """The field's values at a node."""
-        return self.parts[0].body.grid.components
-
     @cached_property
     def centres(self) -> Array:
         """The middle of each placement."""
