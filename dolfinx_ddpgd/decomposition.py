@@ -74,7 +74,7 @@ def decompose(
             labels, may_mark_materials = cell_regions(parts, numbering)
 
         forms = Forms(a, L, bcs, parameters, outputs, entity_maps, fields, mass)
-        exported = export(forms, numbering, {}, "decompose", may_spread=not layers)
+        exported = export(forms, numbering, {}, "decompose", may_distribute=not layers)
         grid = exported.grid
         equations, wanted, gauge = held_by_its_mean(
             exported.equations, grid, exported.outputs, exported.volumes

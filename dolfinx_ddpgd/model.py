@@ -1,7 +1,6 @@
 """``Model`` and ``load``."""
 
 import os
-import warnings
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .base.arguments import listed, whole_number
 from .base.arrays import Array
+from .base.errors import warn_user
 from .base.parallel import TURN, Comm, collective_errors, concatenated, parallel_work, require_same
 from .base.petsc import MPI, Options
 from .base.progress import progress_bar
@@ -141,7 +141,7 @@ class Model:
             trained = self._engine.train(settings)
         lack_of_gain = trained.lack_of_gain()
         if lack_of_gain:
-            warnings.warn(f"train {lack_of_gain}", stacklevel=2)
+            warn_user(f"train {lack_of_gain}")
         return self._of(trained)
 
     def solve(self, values: Values = (), *, petsc_options: Options | None = None) -> Solution:
@@ -266,10 +266,9 @@ class Model:
                 f"{listed(box.names)}; pass the model that this one was trained from"
             )
         if any(in_use.part.report for in_use in reference._engine.parts()):
-            warnings.warn(
+            warn_user(
                 "validate: the reference has trained parts, whose own error is not measured; "
-                "pass the model of untrained subdomains",
-                stacklevel=2,
+                "pass the model of untrained subdomains"
             )
         points = box.sample(np.random.default_rng(seed), whole_number(samples, "samples", 1))
         with parallel_work(self._engine.comm):

@@ -1,5 +1,7 @@
-"""The exceptions that the package adds to Python's own, and a mark for those of a user's code."""
+"""The package's own exceptions, its warnings, and a mark for the errors of a user's code."""
 
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +20,20 @@ class ConvergenceError(RuntimeError):
 
 class TooLargeError(MemoryError, ValueError):
     """The work that was asked for does not fit in this machine's memory."""
+
+
+def warn_user(message: str) -> None:
+    """Warn at the line from which the package was called, however deep inside it this happens."""
+    package = __name__.partition(".")[0]
+    outermost_level = 1
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").partition(".")[0] == package:
+            outermost_level = level
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=outermost_level + 1)
 
 
 def call_user(function: Callable[..., Any], *arguments: Any) -> Any:

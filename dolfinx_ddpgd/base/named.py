@@ -2,9 +2,10 @@
 
 import keyword
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
+
+from .errors import warn_user
 
 # The names under which DataFrame.itertuples and DataFrame.to_records add the frame's index.
 _INDEX_NAMES = ("Index", "index")
@@ -85,10 +86,9 @@ def _check_labels(labels: list[str], wanted: Sequence[str]) -> None:
     if len(wanted) < 2:
         return
     if not all(re.fullmatch(_COUNTING_NAME, label) for label in labels):
-        warnings.warn(
+        warn_user(
             f"the values' names {labels!r:.100} are not the parameters', so they are read in the "
-            f"model's order, {list(wanted)!r:.100}; rename them, or pass a plain array",
-            stacklevel=6,
+            f"model's order, {list(wanted)!r:.100}; rename them, or pass a plain array"
         )
         return
 

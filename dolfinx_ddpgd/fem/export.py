@@ -1,6 +1,5 @@
 """A DOLFINx problem, exported once as separated terms and plain arrays."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from dolfinx import fem
 
 from ..base.arguments import listed
 from ..base.arrays import Array, join
+from ..base.errors import warn_user
 from ..base.progress import progress_bar
 from ..problem.checks import check_mass
 from ..problem.equations import Equations
@@ -36,7 +36,7 @@ from .targets import Targets
 
 __all__ = ["Export", "Forms", "export"]
 
-SPREAD_FROM = 100_000  # dofs from which the rows of a reduced basis's matrices are distributed
+DISTRIBUTED_FROM = 100_000  # dofs from which the rows of a reduced basis's matrices are distributed
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def export(
     numbering: Numbering,
     interfaces: Mapping[str, Array],
     who: str,
-    may_spread: bool = False,
+    may_distribute: bool = False,
 ) -> Export:
     """Separate a problem's operator, loads, boundary values, outputs and shape. Collective.
 
@@ -118,7 +118,7 @@ def export(
     targets = Targets(problem.parameters, who)
     checked = checked_problem(problem, numbering.space, who)
     arrays = targets.reachable_arrays(numbering.mesh, checked.all_forms, checked.bcs)
-    distributed = may_spread and comm.size > 1 and len(numbering.dofs) >= SPREAD_FROM
+    distributed = may_distribute and comm.size > 1 and len(numbering.dofs) >= DISTRIBUTED_FROM
 
     with (
         targets.borrowed(comm, arrays.values()),
@@ -160,7 +160,7 @@ def export(
     if always_zero:
         notes.append(f"output {listed(always_zero)} is always zero; check its measure's tags")
     for note in notes + flaw_notes:
-        warnings.warn(f"{who}: {note}", stacklevel=3)
+        warn_user(f"{who}: {note}")
 
     volumes = partial(_basis_integrals, numbering.space, separated.vector_assembler)
     return Export(equations, grid, outputs, volumes)

@@ -1,7 +1,6 @@
 """Putting a solution into a DOLFINx function space."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from dolfinx import fem, la
 from scipy.spatial import cKDTree
 
 from ..base.arrays import Array, largest
+from ..base.errors import warn_user
 from ..base.parallel import collective_errors
 from ..base.petsc import MPI
 from ..problem.outputs import UNKNOWN
@@ -191,7 +191,7 @@ class Transfer:
         if has_other_shape:
             self._has_warned = True
             message = f"function: the parameters change the shape, but this mesh's points {fault}"
-            warnings.warn(message, stacklevel=4)
+            warn_user(message)
 
     def _differs_from(self, mesh: Any, grid: Grid, values: Array) -> bool:
         """Whether a mesh is the decomposed one, and lies elsewhere than at these values."""

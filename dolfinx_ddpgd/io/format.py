@@ -27,7 +27,7 @@ from ..reduced.model import ReducedModel
 from ..reduced.system import ReducedSystem
 from ..reduced_basis.training import Round
 from ..schwarz.structure.part import Body, Part
-from ..schwarz.structure.structure import Layout, Links, Restriction, Structure, WholeMesh
+from ..schwarz.structure.structure import CutMesh, Layout, Links, Restriction, Structure
 from ..separated.chebyshev import ChebyshevSeries
 from ..separated.coefficients import Coefficients
 from ..separated.formulas import Formula
@@ -122,7 +122,7 @@ RECORDS = {
     "Layout": _record(Layout, "names part rotation shift slots frozen fixed fixed_values"),
     "Restriction": _record(Restriction, "positions weights"),
     "Links": _record(Links, "target source kind restrictions"),
-    "Whole": _record(WholeMesh, "grid outputs part dof gauge equations"),
+    "Whole": _record(CutMesh, "grid outputs part dof gauge equations"),
     "Structure": _record(
         Structure,
         "parameters parts layout links whole tol timing coupling_tol extremes no_steady_state "

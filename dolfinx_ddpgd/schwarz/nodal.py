@@ -10,7 +10,7 @@ from ..pgd.protocol import View
 from ..results.domain import Domain
 from ..results.probes import Probe
 from ..results.solutions import DofSelection, Functionals, NodalSolution
-from .structure.structure import Structure, WholeMesh
+from .structure.structure import CutMesh, Structure
 
 
 class LocalSolutions(NodalSolution):
@@ -50,7 +50,7 @@ class CutMeshSolution(NodalSolution):
         local_fields: The solution on those.
     """
 
-    def __init__(self, whole: WholeMesh, parts: Domain, local_solutions: LocalSolutions) -> None:
+    def __init__(self, whole: CutMesh, parts: Domain, local_solutions: LocalSolutions) -> None:
         self.values = local_solutions.values
         self._whole = whole
         self._parts = parts
@@ -67,7 +67,7 @@ class CutMeshSolution(NodalSolution):
         out[0] = selection.prepared(self._parts, prepare)(self._local_solutions)
 
 
-def on_owning_parts(whole: WholeMesh, functionals: Functionals) -> Functionals:
+def on_owning_parts(whole: CutMesh, functionals: Functionals) -> Functionals:
     """Functionals of the dofs of a cut mesh, as functionals of its parts' dofs."""
     dofs = functionals.dof
     return functionals._replace(placement=whole.part[dofs], dof=whole.dof[dofs])

@@ -1,6 +1,5 @@
 """The online phase in time: from inputs over time to a trajectory, and its outputs."""
 
-import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from ..base.arguments import finite_number
 from ..base.arrays import Array
+from ..base.errors import warn_user
 from ..problem.restraint import require_steady_state
 from ..results.domain import Domain
 from ..results.extremes import States
@@ -161,10 +161,9 @@ class Simulation:
 
         trained_shortest, trained_longest = self.time_scales
         if _SLACK * shortest < trained_shortest or longest > _SLACK * trained_longest:
-            warnings.warn(
+            warn_user(
                 f"simulate: the times span {shortest:.3g} to {longest:.3g}, but the model was "
                 f"trained for time scales from {trained_shortest:g} to {trained_longest:g}, and "
-                "tol holds only for those; train with wider time_scales",
-                stacklevel=4,
+                "tol holds only for those; train with wider time_scales"
             )
         return min(max(shortest, trained_shortest), longest), longest

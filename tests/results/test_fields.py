@@ -21,8 +21,9 @@ CUTS = [{}, {"parts": 3, "overlap": 0}, {"parts": 2}]
 
 @pytest.mark.parametrize("cut", CUTS)
 def test_stress_its_extremes_and_the_reaction(cut):
-    exact, model = check_strip(cut, 1e-6 if "overlap" in cut or not cut else 1e-4, n=8)
-    assert model.validate(exact, samples=3).max_error < model._engine.model.report.tol
+    tol = 1e-6 if "overlap" in cut or not cut else 1e-4
+    exact, model = check_strip(cut, tol, n=8)
+    assert model.validate(exact, samples=3).max_error < tol
     assert "stress, shape (2, 2)" in str(model)
 
 

@@ -12,7 +12,7 @@ from ...problem.system import Dofs
 from ...reduced.model import ReducedModel
 from ...schwarz.structure.domains import domain_of
 from ...schwarz.structure.part import Part
-from ...schwarz.structure.structure import Layout, Structure, WholeMesh
+from ...schwarz.structure.structure import CutMesh, Layout, Structure
 from .meshes import check_extreme, check_grid_with_outputs
 from .requirements import (
     require,
@@ -196,7 +196,7 @@ def _check_each_interface_dof_has_a_value(structure: Structure) -> None:
     require((linked + fixed == structure.widths).all(), "links")
 
 
-def _check_whole_mesh(whole: WholeMesh, structure: Structure) -> None:
+def _check_whole_mesh(whole: CutMesh, structure: Structure) -> None:
     """Each dof of a mesh that was cut is a dof of one part, and each part is placed once."""
     size = len(whole.dof)
     arity = len(structure.parameters)

@@ -22,7 +22,7 @@ from ...space.element import Element
 from ...space.grid import Grid
 from .part import Body, Part
 from .soundness import checked
-from .structure import Layout, Links, Restriction, Structure, WholeMesh
+from .structure import CutMesh, Layout, Links, Restriction, Structure
 
 # Wider overlaps take fewer iterations, but strips and patches must stay cheap at full order.
 _STRIP_LAYERS = 8  # the most layers of nodes to either side of a border
@@ -227,7 +227,7 @@ def _structure(
         cut_parts.append(_cut_part(equations, grid, part_nodes, share))
 
     names = tuple(part_nodes.name for part_nodes in chosen)
-    whole = WholeMesh(
+    whole = CutMesh(
         grid=grid,
         outputs=outputs,
         part=owner_of_dof,
@@ -306,7 +306,7 @@ def _slots(cut_parts: list[_CutPart]) -> Array:
     return slots
 
 
-def _links(cut_parts: list[_CutPart], whole: WholeMesh) -> Links:
+def _links(cut_parts: list[_CutPart], whole: CutMesh) -> Links:
     """The links by which each interface dof copies its value from the part that owns it."""
     targets = []
     sources = []

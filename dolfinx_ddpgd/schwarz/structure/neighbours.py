@@ -7,7 +7,6 @@ Pairs of placements that lie alike are searched once, and so are placements with
 surroundings: the geometric work does not grow with a lattice.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import scipy.sparse
 from scipy.spatial import cKDTree
 
 from ...base.arrays import Array, Sparse, distinct_rows, grouped, join, selection
+from ...base.errors import warn_user
 from ...space.grid import Grid, format_point
 from .buried_walls import describe_buried_wall
 from .meetings import Meetings, Variants, between, meeting_pairs, placing_noise
@@ -100,7 +100,7 @@ def find_links(parts: tuple[Part, ...], layout: Layout, freed: Array) -> Links:
     neighbours = _neighbours(parts, layout, meetings, coupled)
     buried_wall = describe_buried_wall(parts, layout, meetings, unfreed)
     if buried_wall:
-        warnings.warn(buried_wall, stacklevel=4)
+        warn_user(buried_wall)
 
     collector = _LinkCollector()
     _link_coupled_dofs(collector, parts, layout, neighbours, coupled)

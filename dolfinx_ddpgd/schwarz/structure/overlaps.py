@@ -1,13 +1,13 @@
 """Checks of what placed parts share: that no two coincide, and that they agree in an overlap."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, distinct_rows, grouped, largest, selection
+from ...base.errors import warn_user
 from ...separated.separated import Separated
 from ...space.grid import format_point
 from .meetings import between, meeting_pairs, placing_noise
@@ -80,7 +80,7 @@ def warn_of_disagreement(structure: Structure) -> None:
         for values in samples:
             disagreement = _describe_disagreement(structure, side, other_side, values, diagonal_of)
             if disagreement:
-                warnings.warn(disagreement, stacklevel=4)
+                warn_user(disagreement)
                 return
 
 

@@ -1,6 +1,5 @@
 """Placing one part: the check of a caller's arguments to ``place``."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from ...base.arguments import finite_number, listed, real_array
 from ...base.arrays import Array, join, largest
-from ...base.errors import call_user
+from ...base.errors import call_user, warn_user
 from ...separated.parameters import Box, Parameter
 from ...space.rigid import read_rotation, read_vector
 from .part import Part
@@ -97,11 +96,10 @@ def _warn_of_unturned_fields(part: Part, rotation: Array, who: str) -> None:
     for field in part.body.outputs.fields:
         may_be_voigt = field.shape == (_VOIGT_LENGTHS.get(dim),)
         if may_be_voigt and (rotation != np.eye(dim)).any():
-            warnings.warn(
+            warn_user(
                 f'{who}: field "{field.name}" has {field.size} components in {dim}D, so it stays '
                 "in the part's own axes; to turn it, pass a vector of the mesh's dimension, or a "
-                "tensor as a matrix",
-                stacklevel=4,
+                "tensor as a matrix"
             )
 
 

@@ -72,7 +72,7 @@ class Links:
 
 
 @dataclass(frozen=True, eq=False)
-class WholeMesh:
+class CutMesh:
     """The one mesh that ``decompose`` cut into overlapping parts.
 
     Attributes:
@@ -115,7 +115,7 @@ class Structure:
     parts: tuple[Part, ...]
     layout: Layout
     links: Links
-    whole: WholeMesh | None
+    whole: CutMesh | None
     tol: float
     timing: Timing | None = None
     coupling_tol: float = 0.0

@@ -5,7 +5,7 @@ import numpy as np
 from ...pgd.full_order import FullOrder
 from ...problem.one_mesh import FullOrderModel, OneMesh
 from .part import Body, Part
-from .structure import Layout, Links, Structure, WholeMesh
+from .structure import CutMesh, Layout, Links, Structure
 
 _NAME = "whole"
 
@@ -33,7 +33,7 @@ def uncut_structure(model: FullOrderModel) -> Structure:
     dofs = model.system.dofs
     every_parameter = np.arange(len(dofs.parameters))
     no_links = np.zeros(0, np.int64)
-    whole = WholeMesh(
+    whole = CutMesh(
         grid=mesh.grid,
         outputs=mesh.outputs,
         part=np.zeros(dofs.size, np.int64),
