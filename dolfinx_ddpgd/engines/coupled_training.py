@@ -39,7 +39,7 @@ def train_coupled(untrained: Structure, comm: Comm, settings: Settings) -> Train
     parts = [settings.stamped(part) for part in untrained.parts]
     to_train = [i for i, part in enumerate(parts) if part.system is not None]
     # A part of a cut mesh stays at full order if training it would not pay.
-    is_optional = untrained.whole is not None
+    is_optional = untrained.cut_mesh is not None
     certain = [parts[i] for i in to_train]
     if is_optional and settings.method is None:
         certain = [part for part in certain if surely_trained(part)]

@@ -109,7 +109,7 @@ class SchwarzEngine(Engine[Structure]):
             fault = slower_than_direct(self.timing)
         if not fault:
             return ""
-        if structure.whole is None:
+        if structure.cut_mesh is None:
             remedy = (
                 "use parts with fewer interface nodes, or decompose the whole mesh without parts"
             )

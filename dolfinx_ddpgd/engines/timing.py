@@ -45,9 +45,9 @@ def record_timing(
 
 def estimated_monolithic_seconds(structure: Structure) -> float:
     """The seconds of a direct solve of the one mesh that some untrained parts make up."""
-    if structure.whole is not None:
-        grid = structure.whole.grid
-        dof_count = len(structure.whole.dof)
+    if structure.cut_mesh is not None:
+        grid = structure.cut_mesh.grid
+        dof_count = len(structure.cut_mesh.dof)
     else:
         grid = structure.parts[0].body.grid
         free_counts = np.array([len(part.solver.dofs.free) for part in structure.parts])

@@ -110,7 +110,8 @@ RECORDS = {
     "CompactExpansion": _record(CompactBasis, "centre weights vectors galerkin working amplitudes"),
     "BlockModes": _record(BlockModes, "dofs operator load interface data tol"),
     "CollocatedModes": _record(
-        CollocatedModes, "system space grids tables columns active active_tables motions tol"
+        CollocatedModes,
+        "system space grids tables columns active active_tables motions=null_space tol",
     ),
     "ReducedPart": _record(ReducedPart, "basis"),
     # Models of parts.
@@ -125,7 +126,7 @@ RECORDS = {
     "Whole": _record(CutMesh, "grid outputs part dof gauge equations"),
     "Structure": _record(
         Structure,
-        "parameters parts layout links whole tol timing coupling_tol extremes no_steady_state "
+        "parameters parts layout links whole=cut_mesh tol timing coupling_tol extremes no_steady_state "
         "truncation",
     ),
 }

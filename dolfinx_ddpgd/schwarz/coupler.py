@@ -111,7 +111,7 @@ class Coupler:
     @cached_property
     def parts_domain(self) -> Domain:
         """The meshes of the parts, on which the local solutions live."""
-        if self.structure.whole is None:
+        if self.structure.cut_mesh is None:
             return self.outputs.domain
         return domain_of_parts(self.structure)
 
@@ -138,9 +138,9 @@ class Coupler:
 
     def on_domain(self, local_solutions: LocalSolutions) -> NodalSolution:
         """The unknown on the meshes that the user knows."""
-        if self.structure.whole is None:
+        if self.structure.cut_mesh is None:
             return local_solutions
-        return CutMeshSolution(self.structure.whole, self.parts_domain, local_solutions)
+        return CutMeshSolution(self.structure.cut_mesh, self.parts_domain, local_solutions)
 
     @cached_property
     def _distribution(self) -> Distribution:
@@ -177,8 +177,8 @@ class CoupledSolution(SteadySolution):
 
     def functional_gradient(self, functional: Functionals) -> Array:
         coupler = self._coupler
-        if coupler.structure.whole is not None:
-            functional = on_owning_parts(coupler.structure.whole, functional)
+        if coupler.structure.cut_mesh is not None:
+            functional = on_owning_parts(coupler.structure.cut_mesh, functional)
         outputs = coupler.outputs_of(coupler.schwarz)
         return outputs.functional_gradients(self._untruncated(), functional)[0]
 
@@ -211,12 +211,12 @@ class CoupledSolution(SteadySolution):
     def _difference_on_this_rank(self, better: LocalSolutions, often: bool) -> Difference:
         """Compare the unknown with a better one, on the placements that this rank solves."""
         coupler = self._coupler
-        whole = coupler.structure.whole
+        cut_mesh = coupler.structure.cut_mesh
         error = 0.0
         size = 0.0
         for group in coupler.schwarz.groups:
             mesh = coupler.parts_domain.meshes[group.part]
-            owned = slice(None) if whole is None else whole.dof[whole.part == group.part]
+            owned = slice(None) if cut_mesh is None else cut_mesh.dof[cut_mesh.part == group.part]
             all_copies = mesh.placements.searchsorted(group.members)
             for start in range(0, len(all_copies), _PLACEMENTS_AT_A_TIME):
                 copies = all_copies[start : start + _PLACEMENTS_AT_A_TIME]

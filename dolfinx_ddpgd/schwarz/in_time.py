@@ -19,9 +19,9 @@ _LONGEST_CHAIN = 2000  # of interface dofs that read each other, in an overlap o
 
 def assembled_in_time(structure: Structure, domain: Domain) -> Assembled:
     """The equations in time of a model with a mass, whose meshes are ``domain``."""
-    if structure.whole is not None:
-        assert structure.whole.equations is not None
-        return Assembled(domain, [structure.whole.equations])
+    if structure.cut_mesh is not None:
+        assert structure.cut_mesh.equations is not None
+        return Assembled(domain, [structure.cut_mesh.equations])
     equations = [part.body.equations for part in structure.parts if part.body.equations]
     return Assembled(domain, equations, _ties(structure))
 

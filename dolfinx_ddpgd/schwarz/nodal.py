@@ -45,14 +45,14 @@ class CutMeshSolution(NodalSolution):
     """The unknown on a mesh that was cut into parts. Each dof is read from the part that owns it.
 
     Args:
-        whole: The mesh.
+        cut_mesh: The mesh.
         parts: The domain of its parts.
         local_fields: The solution on those.
     """
 
-    def __init__(self, whole: CutMesh, parts: Domain, local_solutions: LocalSolutions) -> None:
+    def __init__(self, cut_mesh: CutMesh, parts: Domain, local_solutions: LocalSolutions) -> None:
         self.values = local_solutions.values
-        self._whole = whole
+        self._cut_mesh = cut_mesh
         self._parts = parts
         self._local_solutions = local_solutions
 
@@ -62,12 +62,12 @@ class CutMeshSolution(NodalSolution):
             picks = Functionals(
                 np.arange(count), np.zeros(count, int), selection.dofs, np.ones(count)
             )
-            return Probe(self._parts, on_owning_parts(self._whole, picks), count)
+            return Probe(self._parts, on_owning_parts(self._cut_mesh, picks), count)
 
         out[0] = selection.prepared(self._parts, prepare)(self._local_solutions)
 
 
-def on_owning_parts(whole: CutMesh, functionals: Functionals) -> Functionals:
+def on_owning_parts(cut_mesh: CutMesh, functionals: Functionals) -> Functionals:
     """Functionals of the dofs of a cut mesh, as functionals of its parts' dofs."""
     dofs = functionals.dof
-    return functionals._replace(placement=whole.part[dofs], dof=whole.dof[dofs])
+    return functionals._replace(placement=cut_mesh.part[dofs], dof=cut_mesh.dof[dofs])

@@ -86,7 +86,7 @@ def check_collocated_modes(modes: CollocatedModes) -> None:
         _check_table(grid, table, mode_count)
     for table in modes.active_tables:
         _check_table(modes.active, table, mode_count)
-    require_shape(modes.motions, "motions", (None, dofs.size))
+    require_shape(modes.null_space, "motions", (None, dofs.size))
 
 
 def _check_table(grid: Array | None, table: Array, mode_count: int) -> None:

@@ -135,8 +135,8 @@ def check_structure(structure: Structure) -> None:
     for extreme in structure.extremes:
         # An extreme over all placements can name no cells.
         check_extreme(extreme, domain_of(structure).shapes, cell_count=0)
-    if structure.whole is not None:
-        _check_whole_mesh(structure.whole, structure)
+    if structure.cut_mesh is not None:
+        _check_cut_mesh(structure.cut_mesh, structure)
 
 
 def _check_placements(structure: Structure) -> None:
@@ -196,20 +196,20 @@ def _check_each_interface_dof_has_a_value(structure: Structure) -> None:
     require((linked + fixed == structure.widths).all(), "links")
 
 
-def _check_whole_mesh(whole: CutMesh, structure: Structure) -> None:
+def _check_cut_mesh(cut_mesh: CutMesh, structure: Structure) -> None:
     """Each dof of a mesh that was cut is a dof of one part, and each part is placed once."""
-    size = len(whole.dof)
+    size = len(cut_mesh.dof)
     arity = len(structure.parameters)
-    check_grid_with_outputs(whole.grid, whole.outputs, arity, size)
-    require(whole.grid.dof_layout == structure.dof_layout, "whole")
+    check_grid_with_outputs(cut_mesh.grid, cut_mesh.outputs, arity, size)
+    require(cut_mesh.grid.dof_layout == structure.dof_layout, "whole")
 
     part_sizes = np.array([part.solver.dofs.size for part in structure.parts])
     require(np.array_equal(structure.layout.part, np.arange(len(part_sizes))), "part")
-    require_indices(whole.part, "part", len(part_sizes), (size,))
-    require_indices(whole.dof, "dof", part_sizes.max())
-    require((whole.dof < part_sizes[whole.part]).all(), "dof")
+    require_indices(cut_mesh.part, "part", len(part_sizes), (size,))
+    require_indices(cut_mesh.dof, "dof", part_sizes.max())
+    require((cut_mesh.dof < part_sizes[cut_mesh.part]).all(), "dof")
     for part in structure.parts:
-        require(part.body.outputs.names == whole.outputs.names, "outputs")
+        require(part.body.outputs.names == cut_mesh.outputs.names, "outputs")
 
-    _check_equations_in_time(whole.equations, arity, size)
-    _check_gauge(whole.gauge, size)
+    _check_equations_in_time(cut_mesh.equations, arity, size)
+    _check_gauge(cut_mesh.gauge, size)

@@ -157,7 +157,7 @@ def train_collocated(
         columns=_cluster_of_each_mode(clusters, tensors, cluster_size),
         active=active_grid,
         active_tables=tuple(active_tables),
-        motions=null_space,
+        null_space=null_space,
         tol=max(method.compression_tol, method.enrichment_tol),
     )
     report = Report(

@@ -57,7 +57,7 @@ class CollocatedModes:
         columns: The interface dofs of each mode's cluster, shape ``(M, size)``, padded with -1.
         active: The collocation points of an active interface parameter; ``None`` for ``Nodal``.
         active_tables: For each place in a cluster, its factor of every psi, shape ``(points, M)``.
-        motions: The null space: constants or rigid motions that cause no force, ``(k, dofs)``.
+        null_space: The constants or rigid motions that cause no force, ``(k, dofs)``.
         tol: The larger of the method's two tolerances.
     """
 
@@ -68,7 +68,7 @@ class CollocatedModes:
     columns: Array
     active: Array | None
     active_tables: tuple[Array, ...]
-    motions: Array
+    null_space: Array
     tol: float
 
     @property
@@ -126,7 +126,7 @@ class CollocatedModes:
     @cached_property
     def null_space_split(self) -> NullSpaceSplit:
         """Takes the constants or rigid motions out of the traces."""
-        return NullSpaceSplit(self.motions[:, self.dofs.interface])
+        return NullSpaceSplit(self.null_space[:, self.dofs.interface])
 
     @cached_property
     def psi(self) -> UnitTraceFactors | ActiveParameterFactors:
@@ -160,7 +160,7 @@ class _CollocatedView:
     def __init__(self, solver: CollocatedModes, rows: Sparse) -> None:
         dofs = solver.dofs
         functionals = split_functionals(rows, dofs)
-        of_null_space = restricted(solver.motions[:, dofs.free], functionals.free)
+        of_null_space = restricted(solver.null_space[:, dofs.free], functionals.free)
         direct = functionals.interface.T.toarray()
         direct += solver.null_space_split.to_amplitudes @ of_null_space
 

@@ -29,7 +29,7 @@ def structure_of(placements: Sequence[Placement], outputs: Any) -> Structure:
     parameters, parts, layout = lay_out(placements)
     require_distinct_spots(parts, layout)
     links = find_links(parts, layout, freed_dofs(placements))
-    structure = Structure(parameters, parts, layout, links, whole=None, tol=0.0)
+    structure = Structure(parameters, parts, layout, links, cut_mesh=None, tol=0.0)
     structure = replace(structure, extremes=_read_extremes(outputs, structure))
     structure = checked(structure)
     warn_of_disagreement(structure)

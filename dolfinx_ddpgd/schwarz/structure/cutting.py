@@ -227,7 +227,7 @@ def _structure(
         cut_parts.append(_cut_part(equations, grid, part_nodes, share))
 
     names = tuple(part_nodes.name for part_nodes in chosen)
-    whole = CutMesh(
+    cut_mesh = CutMesh(
         grid=grid,
         outputs=outputs,
         part=owner_of_dof,
@@ -239,8 +239,8 @@ def _structure(
         parameters=equations.parameters,
         parts=tuple(cut_part.part for cut_part in cut_parts),
         layout=Layout.in_place(names, grid.dim, _slots(cut_parts)),
-        links=_links(cut_parts, whole),
-        whole=whole,
+        links=_links(cut_parts, cut_mesh),
+        cut_mesh=cut_mesh,
         tol=0.0,
     )
 
@@ -306,14 +306,14 @@ def _slots(cut_parts: list[_CutPart]) -> Array:
     return slots
 
 
-def _links(cut_parts: list[_CutPart], whole: CutMesh) -> Links:
+def _links(cut_parts: list[_CutPart], cut_mesh: CutMesh) -> Links:
     """The links by which each interface dof copies its value from the part that owns it."""
     targets = []
     sources = []
     restrictions = []
     for target, cut_part in enumerate(cut_parts):
-        for source, positions in grouped(whole.part[cut_part.interface]):
-            dofs_in_source = whole.dof[cut_part.interface[positions]]
+        for source, positions in grouped(cut_mesh.part[cut_part.interface]):
+            dofs_in_source = cut_mesh.dof[cut_part.interface[positions]]
             source_size = cut_parts[source].part.solver.dofs.size
             targets.append(target)
             sources.append(source)

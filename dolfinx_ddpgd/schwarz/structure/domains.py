@@ -22,7 +22,7 @@ def domain_of_parts(structure: Structure) -> Domain:
 
 def domain_of(structure: Structure) -> Domain:
     """The meshes that the user knows: the one that was cut, or else those of the parts."""
-    whole = structure.whole
-    if whole is None:
+    cut_mesh = structure.cut_mesh
+    if cut_mesh is None:
         return domain_of_parts(structure)
-    return Domain.decomposed(structure.box, whole.grid, whole.outputs, whole.gauge)
+    return Domain.decomposed(structure.box, cut_mesh.grid, cut_mesh.outputs, cut_mesh.gauge)

@@ -101,7 +101,7 @@ class Structure:
         parts: The distinct parts.
         layout: The placements of the parts.
         links: The neighbours.
-        whole: If the parts were cut from one mesh, that mesh.
+        cut_mesh: If the parts were cut from one mesh, that mesh.
         tol: What ``Model.train`` was asked for, or 0.
         timing: What ``Model.train`` measured, if it made this model.
         coupling_tol: The tolerance of the coupling, if it must be tighter than ``tol``.
@@ -115,7 +115,7 @@ class Structure:
     parts: tuple[Part, ...]
     layout: Layout
     links: Links
-    whole: CutMesh | None
+    cut_mesh: CutMesh | None
     tol: float
     timing: Timing | None = None
     coupling_tol: float = 0.0
@@ -153,8 +153,8 @@ class Structure:
     @property
     def has_mass(self) -> bool:
         """Whether the model is a problem in time."""
-        if self.whole is not None:
-            return self.whole.equations is not None
+        if self.cut_mesh is not None:
+            return self.cut_mesh.equations is not None
         equations = [part.body.equations for part in self.parts]
         return all(of_part is not None and of_part.mass is not None for of_part in equations)
 

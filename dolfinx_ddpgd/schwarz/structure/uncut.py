@@ -33,7 +33,7 @@ def uncut_structure(model: FullOrderModel) -> Structure:
     dofs = model.system.dofs
     every_parameter = np.arange(len(dofs.parameters))
     no_links = np.zeros(0, np.int64)
-    whole = CutMesh(
+    cut_mesh = CutMesh(
         grid=mesh.grid,
         outputs=mesh.outputs,
         part=np.zeros(dofs.size, np.int64),
@@ -46,7 +46,7 @@ def uncut_structure(model: FullOrderModel) -> Structure:
         parts=(uncut_part(model),),
         layout=Layout.in_place((_NAME,), mesh.grid.dim, every_parameter[None]),
         links=Links(no_links, no_links, no_links, ()),
-        whole=whole,
+        cut_mesh=cut_mesh,
         tol=0.0,
         no_steady_state=mesh.no_steady_state,
     )

@@ -58,7 +58,7 @@ def truncation_of(solver: TruncatedSolver | None) -> tuple[float, float]:
 def _can_be_truncated(structure: Structure) -> bool:
     """Whether the parts' responses can be projected, and finding the modes is likely to pay."""
     # The parts of a cut mesh are placed once each, so no two of its pairs would share their modes.
-    is_cut_mesh = structure.whole is not None and len(structure.links.kind) > 0
+    is_cut_mesh = structure.cut_mesh is not None and len(structure.links.kind) > 0
     all_block_pgd = all(isinstance(part.solver, BlockModes) for part in structure.parts)
     return all_block_pgd and not is_cut_mesh and structure.widths.max() <= _WIDEST
 
