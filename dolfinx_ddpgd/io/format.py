@@ -126,8 +126,8 @@ RECORDS = {
     "Whole": _record(CutMesh, "grid outputs part dof gauge equations"),
     "Structure": _record(
         Structure,
-        "parameters parts layout links whole=cut_mesh tol timing coupling_tol extremes no_steady_state "
-        "truncation",
+        "parameters parts layout links whole=cut_mesh tol timing coupling_tol extremes "
+        "no_steady_state truncation",
     ),
 }
 

@@ -43,16 +43,20 @@ class Probe:
             copies = mesh.placements.searchsorted(placements)
             self._blocks.append(_DofBlock(mesh, copies, selection, block_columns))
             width = block_columns.stop
-        self._matrix = Sparse((functionals.weight, (functionals.row, columns)), (count, width))
+        self._width = width
 
-        # At the nodes of a matching mesh the matrix only picks dofs, which indexing does faster.
-        one_in_each_row = (np.diff(self._matrix.indptr) == 1).all()
-        only_picks = one_in_each_row and (self._matrix.data == 1).all()
-        self._picked = self._matrix.indices.astype(np.intp) if only_picks else None
+        # At the nodes of a matching mesh each functional picks one dof, which needs no matrix.
+        one_in_each_row = (np.bincount(functionals.row, minlength=count) == 1).all()
+        self._picked: Array | None = None
+        if one_in_each_row and (functionals.weight == 1).all():
+            self._picked = np.empty(count, np.intp)
+            self._picked[functionals.row] = columns
+        else:
+            self._matrix = Sparse((functionals.weight, (functionals.row, columns)), (count, width))
 
     def __call__(self, solution: NodalSolution) -> Array:
         """The value of each functional."""
-        dofs = np.empty(self._matrix.shape[1])
+        dofs = np.empty(self._width)
         for mesh, copies, selection, columns in self._blocks:
             mesh.read(solution, selection, copies, out=dofs[columns].reshape(len(copies), -1))
         if self._picked is not None:

@@ -24,7 +24,7 @@ def solutions_of(basis):
     """The function that solves with a stored basis's working modes, by NumPy alone."""
     system = basis.system
     modes = np.zeros((system.size, SIZE))
-    for region in basis.basis:
+    for region in basis.working_regions:
         modes[np.ix_(region.unknowns, region.dofs)] = region.modes
 
     def solutions(points):

@@ -44,7 +44,7 @@ def test_ranges_side_by_side():
 
 def test_the_preconditioner_is_its_formula(rng):
     """``P = (I + Z E^-1 G) D^-1``, with ``G = Z^T (I - D^-1 Sigma)`` and ``E = I - G Z``."""
-    structure = chain(rod(), 4)._online.structure
+    structure = chain(rod(), 4)._engine.model
     distribution = Distribution(structure, MPI.COMM_SELF)
     solver = SchwarzSolver(SchwarzOperator(structure, distribution))
     system = solver.system_at(structure.box.sample(rng, 1)[0])
