@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Sparse: TypeAlias = scipy.sparse.csr_matrix
 
-# The fractional parts of its multiples never repeat, and fill [0, 1) evenly.
-_GOLDEN_RATIO = 0.6180339887
+# The inverse golden ratio. The fractional parts of its multiples fill [0, 1) evenly.
+_GOLDEN_SECTION = 0.6180339887
 
 
 def offsets(sizes: Any) -> Array:
@@ -56,14 +56,14 @@ def grouped(labels: Array) -> Iterator[tuple[int, Array]]:
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """The position of the first row of each kind, and the kind of every row."""
+    """The position of the first row of each kind, and every row's kind. Equal rows share a kind."""
     _, first, kind = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     return first, kind.ravel()
 
 
 def equal_supports(matrix: Sparse) -> Array:
     """A label for each row, shared by the rows that have entries in the same columns."""
-    # Each column gets a random 64-bit key. A row's hash is the sum of its keys, which wraps around.
+    # Each column gets a random key. A row's hash is the sum of its keys, modulo 2**64.
     rng = np.random.default_rng(0)
     keys = rng.integers(2**63, size=matrix.shape[1], dtype=np.uint64)
     running_sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(keys[matrix.indices])])
@@ -72,10 +72,10 @@ def equal_supports(matrix: Sparse) -> Array:
     return labels
 
 
-def unroll(nodes: Array, components: int) -> Array:
-    """The positions of these rows' entries in a flattened table of ``components`` columns."""
-    row_starts = np.asarray(nodes)[:, None] * components
-    return (row_starts + np.arange(components)).ravel()
+def unroll(rows: Array, width: int) -> Array:
+    """The positions of these rows' entries in a flattened table of ``width`` columns."""
+    row_starts = np.asarray(rows)[:, None] * width
+    return (row_starts + np.arange(width)).ravel()
 
 
 def selection(columns: Array, size: int) -> Sparse:
@@ -128,9 +128,10 @@ def by_real_map(linear: Callable[[Array], Array], rows: Array) -> Array:
 
 
 def checksum(array: Array) -> float:
-    """A sum that feels the sign and place of each entry, but round-off only as round-off."""
+    """A sum that depends on the sign and place of each entry. Unlike a hash, it is continuous."""
     flat = np.ravel(array)
     # No term is negative, so nothing cancels: a positive entry counts thrice, a negative one once.
     terms = 2 * np.abs(flat) + flat
-    weights = 1 + (np.arange(len(flat)) * _GOLDEN_RATIO) % 1
+    # Each place gets a weight of its own, between 1 and 2.
+    weights = 1 + (np.arange(len(flat)) * _GOLDEN_SECTION) % 1
     return float(terms @ weights)

@@ -13,7 +13,7 @@ from .errors import HOW_TO_INSTALL, ConvergenceError
 # Writes the product of a matrix with its first argument into the second.
 Action = Callable[[Array, Array], None]
 
-# GMRES gives up after so many steps, as it does in PETSc.
+# GMRES gives up after so many steps. The interface system's KSP has the same limit.
 _MOST_STEPS = 2000
 # GMRES is restarted only when its basis would have more entries than this, which take 400 MB.
 _MOST_BASIS_ENTRIES = 50_000_000

@@ -166,9 +166,10 @@ class OrthonormalBasis:
         remainders = self._to_euclidean(remainders)
         if not peaks(remainders, self._comm).max(initial=0.0) > negligible:
             return np.zeros((0, self._size))
-        shares, singular_values, modes = _thin_svd(remainders, self._comm)
-        # Mode k adds shares[j, k] * singular_values[k] * modes[k, i] to entry i of remainder j.
-        largest_addition = singular_values * np.abs(shares).max(axis=0) * peaks(modes, self._comm)
+        left_vectors, singular_values, modes = _thin_svd(remainders, self._comm)
+        # Mode k adds left_vectors[j, k] singular_values[k] modes[k, i] to entry i of remainder j.
+        largest_amplitude = singular_values * np.abs(left_vectors).max(axis=0)
+        largest_addition = largest_amplitude * peaks(modes, self._comm)
         return self._from_euclidean(modes[largest_addition > negligible])
 
     def _reorthonormalised(self, modes: Array) -> Array:
@@ -204,7 +205,8 @@ def _thin_svd(rows: Array, comm: Comm) -> tuple[Array, Array, Array]:
         triangle = rows.T
     triangles = comm.allgather(triangle) if comm.size > 1 else [triangle]
     decomposition = np.linalg.svd(np.vstack(triangles), full_matrices=False)
-    rotations, singular_values, shares = broadcast(comm, decomposition)
+    # The triangles stand for the transpose of the rows, so this SVD's right vectors are U.
+    rotations, singular_values, u_transposed = broadcast(comm, decomposition)
     starts = offsets([len(triangle) for triangle in triangles])
     own_rotation = rotations[starts[comm.rank] : starts[comm.rank + 1]]
-    return shares.T, singular_values, own_rotation.T @ orthonormal.T
+    return u_transposed.T, singular_values, own_rotation.T @ orthonormal.T

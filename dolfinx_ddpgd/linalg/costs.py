@@ -49,7 +49,7 @@ def monolithic_seconds(dofs: int, entries_per_row: float, dim: int) -> float:
     """The time to factorise a whole mesh's matrix, from its size alone.
 
     Nested dissection takes of the order of ``n^1.5`` operations on a square, and ``n^2`` on a cube
-    (George, 1973). The factors are fitted to the lowest elements, and grow with the rows' length.
+    (George, 1973). The constants were fitted to elements of degree 1. Longer rows cost more.
     """
     flops = 0.0
     if dim == 2:

@@ -50,7 +50,8 @@ def _require_stiffness(system: SeparatedSystem, points: Array) -> Array:
     """Refuse a diagonal that has vanished at any of these points.
 
     Returns:
-        For each point, the diagonal's least ratio to that at the box's centre, capped at 1.
+        For each point, the least ratio of a diagonal entry to its value at the box's centre,
+        capped at 1. If an unsymmetric matrix fails by that measure, the largest ratio instead.
     """
     ratios = system.operator.coefficients(points) @ system.relative_diagonals
     stiffness = ratios.min(axis=1, initial=1.0)
@@ -106,7 +107,7 @@ def check_mass(equations: Equations, who: str) -> None:
 def check_corners(factorisation: Factorisation) -> None:
     """Refuse an operator that is singular at a corner of the box.
 
-    A watchful factorisation also refuses one that is singular between two corners.
+    A watchful factorisation also refuses a symmetric one whose inertia differs between two corners.
     """
     system = factorisation.system
     coefficients = system.operator.coefficients

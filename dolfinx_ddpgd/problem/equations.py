@@ -10,7 +10,8 @@ from ..base.arrays import Array, Sparse, selection
 from ..base.parallel import Comm, summed_sparse
 from ..base.petsc import MPI
 from ..base.rows import RowDistribution
-from ..separated.coefficients import Coefficients, Factor
+from ..separated.coefficients import Coefficients
+from ..separated.factors import Factor
 from ..separated.matrix import SeparatedMatrix
 from ..separated.parameters import Parameter
 from ..separated.separated import Separated
@@ -80,7 +81,8 @@ class Equations:
         Args:
             name: The part's name.
             dofs: The part's sorted dofs, which include every column of those rows.
-            free: Sorted. The other dofs without a Dirichlet condition form the interface.
+            free: The part's unknowns, sorted. Its other dofs without a Dirichlet condition form
+                the interface.
             also: Parameters to keep although these rows do not depend on them.
         """
         is_constrained = self.constrained[dofs]

@@ -80,7 +80,7 @@ def _null_space_of_balanced_problem(equations: Equations, grid: Grid) -> Array |
 
 
 def _null_space(equations: Equations, grid: Grid, points: Array) -> Array:
-    """The constants and rigid motions, as rows, that are null on both sides at all these points."""
+    """The constants and rigid motions, as rows, that A and A^T annihilate at all these points."""
     comm = equations.comm
     pattern = equations.pattern
     motions = scipy.linalg.orth(grid.near_null_space(), 1e-10)

@@ -15,7 +15,7 @@ from ..separated.separated import Separated
 def own_rows(
     indptr: Array, indices: Array, matrices: list[Separated], distribution: RowDistribution
 ) -> tuple[Sparse, list[Separated]]:
-    """This rank's share of a square pattern, and of some matrices' entries on it."""
+    """This rank's share of a square CSR pattern, and of some matrices' entries on it."""
     size = len(distribution.owner)
     is_own_row = distribution.owner == distribution.comm.rank
     row_lengths = np.diff(indptr)
@@ -34,10 +34,12 @@ def all_rows(
     size = len(indptr) - 1
     # The entries are numbered rank after rank, and the numbers are merged as a sparse matrix is.
     # They start at 1, since SciPy may drop an entry that is 0.
-    entries_before = sum(comm.allgather(len(indices))[: comm.rank])
+    entry_counts = comm.allgather(len(indices))
+    entries_before = sum(entry_counts[: comm.rank])
     numbers = entries_before + np.arange(1, len(indices) + 1)
     pattern = summed_sparse(comm, Sparse((numbers, indices, indptr), shape=(size, size)))
     pattern.sort_indices()
+    # The pattern's numbers say where each entry stands once the ranks' entries are joined.
     whole_matrices = []
     for matrix in matrices:
         by_rank = [broadcast(comm, matrix.vectors, rank) for rank in range(comm.size)]

@@ -117,7 +117,7 @@ class Domain:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shapes of the unknown and of every field, by name."""
+        """The array shapes of the unknown's value and of every field's, by name."""
         shapes: dict[str, tuple[int, ...]] = {}
         for mesh in self.meshes:
             for name, shape in mesh.shapes.items():
@@ -174,15 +174,16 @@ class Domain:
         of_placement = np.empty(len(self.frames), np.int64)
         for mesh in self.meshes:
             if mesh.grid.motion is None:
-                shapes = [mesh.grid]
+                of_copies = [mesh.grid]  # which all copies share
             else:
-                shapes = [mesh.grid.moved(own) for own in mesh.own_values(values, mesh.copies)]
-            of_placement[mesh.placements] = len(grids) + np.arange(len(shapes))
-            grids += shapes
+                own_values = mesh.own_values(values, mesh.copies)
+                of_copies = [mesh.grid.moved(point) for point in own_values]
+            of_placement[mesh.placements] = len(grids) + np.arange(len(of_copies))
+            grids += of_copies
         return Charts(grids, of_placement, self.frames)
 
     def as_matrix(self, functionals: Functionals, count: int) -> Sparse:
-        """So many functionals as a matrix, whose columns are all placements' dofs end to end."""
+        """The matrix of ``count`` functionals. Its columns are all placements' dofs, end to end."""
         columns = self.starts[functionals.placement] + functionals.dof
         shape = (count, self.starts[-1])
         return Sparse((functionals.weight, (functionals.row, columns)), shape=shape)

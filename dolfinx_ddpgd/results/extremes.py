@@ -119,7 +119,10 @@ class ExtremeSearch:
             self._tiles[span] = Tiles(grid, field, self._tiled_cells, span, len(coordinates))
         tiles = self._tiles[span]
         best_tile = tiles.search(coordinates, solution.values, self._measure, self._extreme.sign)
-        return None if best_tile is None else self._peak(0, *best_tile)
+        if best_tile is None:
+            return None
+        sites, scalars = best_tile
+        return self._peak(0, sites, scalars)  # a decomposed model has only the copy 0
 
     @cached_property
     def _tiled_cells(self) -> Array | None:

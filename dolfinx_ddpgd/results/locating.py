@@ -13,6 +13,7 @@ from ..space.grid import Grid, format_point
 from .domain import Domain
 from .solutions import Functionals
 
+# The number of points that are searched for at once, which bounds the memory of their candidates.
 _POINTS_AT_A_TIME = 20_000
 
 
@@ -56,7 +57,7 @@ def functionals_at_points(domain: Domain, points: Array, values: Array | None) -
 def cells_at_points(
     domain: Domain, points: Array, values: Array | None, side: Array | float = 0.0
 ) -> CellPoints:
-    """The cells that hold some points; with ``side``, those that lie this tiny step from each."""
+    """The cells that hold some points. ``side`` is a tiny step that picks among touching cells."""
     frames = domain.frames
     charts = domain.charts(values)
     stepped = points + side
@@ -77,12 +78,12 @@ def cells_at_points(
             point = point_of_pair[pairs]
             placement = placement_of_pair[pairs]
             own_stepped = frames.unplace(placement, stepped[point, None])[:, 0]
-            hits, cells, *_ = grid.find_cells(own_stepped, frames.noise)
+            hits = grid.find_cells(own_stepped, frames.noise)
 
-            first = _first_of_each(point[hits])
-            cells = cells[first]
-            point = point[hits[first]]
-            placement = placement[hits[first]]
+            first = _first_of_each(point[hits.points])
+            cells = hits.cells[first]
+            point = point[hits.points[first]]
+            placement = placement[hits.points[first]]
             own_points = frames.unplace(placement, points[point, None])[:, 0]
             is_found[point] = True
             located.placement[point] = placement

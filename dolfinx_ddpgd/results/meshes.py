@@ -35,7 +35,7 @@ class PlacedMesh:
     Attributes:
         placements: The placement that each copy is.
         fields: The derived fields, by name.
-        shapes: The shapes of the unknown and of those fields, by name.
+        shapes: The array shapes of the unknown's value and of those fields', by name.
     """
 
     def __init__(

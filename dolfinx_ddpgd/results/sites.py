@@ -26,7 +26,7 @@ _ZERO_WEIGHT = 1e-12
 
 
 class Sites:
-    """The same number of points in each of some cells, at which a field is evaluated.
+    """Points at which a derived field is evaluated, equally many in each of some cells.
 
     The field's values are in the grid's own axes.
 
@@ -202,5 +202,5 @@ class NodeSites:
         return nodal[:, :, None]
 
     def derivatives(self, nodal: Array, values: Array | None) -> Array:
-        """The unknown's derivatives of order 0, which are its values, in the shape of a call's."""
+        """The unknown's derivatives of order 0, which are its values: ``(n, nodes, 1, size)``."""
         return nodal[:, :, None]

@@ -28,7 +28,7 @@ _MOST_KINDS = 200
 # After this many visits, the best value is good enough to tell how many more there will be.
 _VISITS_BEFORE_FORECAST = 3
 # If more than this share of the tiles would be visited, it is cheaper to evaluate all at once.
-_MOST_VISITS = 0.3
+_MOST_SHARE_VISITED = 0.3
 
 
 class _Tile(NamedTuple):
@@ -98,7 +98,7 @@ class Tiles:
 
     @staticmethod
     def pay(grid: Grid, field: Field | None, cells: Array) -> bool:
-        """Whether tiles can serve for this field, and would be enough to be worth making."""
+        """Whether tiles can serve for this field, and would be so many that they save time."""
         if field is None:
             node_count = len(np.unique(grid.cell_nodes[cells]))
             return node_count >= _FEWEST_TILES * _NODES_OF_TILE
@@ -128,8 +128,10 @@ class Tiles:
         for visits, number in enumerate(np.argsort(-bounds).tolist()):
             if bounds[number] <= best_height:
                 break
-            if visits == _VISITS_BEFORE_FORECAST and (bounds > best_height).mean() > _MOST_VISITS:
-                return None
+            if visits == _VISITS_BEFORE_FORECAST:
+                share_not_ruled_out = (bounds > best_height).mean()
+                if share_not_ruled_out > _MOST_SHARE_VISITED:
+                    return None
             tile = self._tiles[number]
             scalars = measure(self._field_on(tile, coordinates, tables))
             height = (sign * scalars).max()

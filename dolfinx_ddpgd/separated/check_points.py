@@ -7,7 +7,7 @@ from .parameters import Box
 
 
 def check_points(box: Box) -> Array:
-    """Four corners, and then four or eight samples. They are the same in every run."""
+    """Up to four corners, then four samples for one parameter or eight for more. Seeded."""
     rng = np.random.default_rng(2)
     sample_count = 4 * min(len(box.names), 2)
     return np.vstack([box.corners(rng, 4), box.trials(rng, sample_count)])

@@ -26,14 +26,33 @@ class Operation(NamedTuple):
     slopes: Callable[..., tuple[Any, ...]] | None = None
 
 
-# The names are part of the file format. Below, a and b are the operands, and y is the value.
+# In the functions and the table below, a and b are the operands, and y is the value.
+
+
+def _power_slopes(a: Any, b: Any, y: Any) -> tuple[Any, Any]:
+    """The derivatives of ``y = a^b`` by a and by b."""
+    by_base = b * a ** (b - 1)
+    by_exponent = scipy.special.xlogy(y, a)  # y ln(a), but 0 where y is 0
+    return by_base, by_exponent
+
+
+def _atan2_slopes(a: Any, b: Any, y: Any) -> tuple[Any, Any]:
+    """The derivatives of ``y = atan2(a, b)`` by a and by b."""
+    squared_radius = a * a + b * b
+    return b / squared_radius, -a / squared_radius
+
+
+def _conditional_slopes(condition: Any, a: Any, b: Any, y: Any) -> tuple[Any, Any, Any]:
+    """The derivatives of ``y = a if condition else b`` by the condition, by a and by b."""
+    return 0.0, condition, np.logical_not(condition)
+
+
+# The names are part of the file format. A slope that is true or false counts as 1 or 0.
 OPERATIONS = {
     "sum": Operation(2, operator.add, lambda a, b, y: (1.0, 1.0)),
     "product": Operation(2, operator.mul, lambda a, b, y: (b, a)),
     "division": Operation(2, np.divide, lambda a, b, y: (1 / b, -y / b)),
-    "power": Operation(
-        2, np.float_power, lambda a, b, y: (b * a ** (b - 1), scipy.special.xlogy(y, a))
-    ),
+    "power": Operation(2, np.float_power, _power_slopes),
     "abs": Operation(1, np.abs, lambda a, y: (np.sign(a),)),
     "sqrt": Operation(1, np.sqrt, lambda a, y: (0.5 / y,)),
     "exp": Operation(1, np.exp, lambda a, y: (y,)),
@@ -48,10 +67,10 @@ OPERATIONS = {
     "acos": Operation(1, np.arccos, lambda a, y: (-1 / np.sin(y),)),
     "asin": Operation(1, np.arcsin, lambda a, y: (1 / np.cos(y),)),
     "atan": Operation(1, np.arctan, lambda a, y: (1 / (1 + a * a),)),
-    "atan2": Operation(2, np.arctan2, lambda a, b, y: (b / (a * a + b * b), -a / (a * a + b * b))),
+    "atan2": Operation(2, np.arctan2, _atan2_slopes),
     "minvalue": Operation(2, np.minimum, lambda a, b, y: (a <= b, a > b)),
     "maxvalue": Operation(2, np.maximum, lambda a, b, y: (a >= b, a < b)),
-    "conditional": Operation(3, np.where, lambda on, a, b, y: (0.0, on, np.logical_not(on))),
+    "conditional": Operation(3, np.where, _conditional_slopes),
     "lt": Operation(2, np.less),
     "le": Operation(2, np.less_equal),
     "gt": Operation(2, np.greater),
@@ -107,7 +126,8 @@ class Formula:
                     continue
                 operands = self.operands[step]
                 result = first_result + step
-                slopes = operation.slopes(*[entries[i] for i in operands], entries[result])
+                inputs = [entries[i] for i in operands]
+                slopes = operation.slopes(*inputs, entries[result])
                 by_result = by_entry[result]
                 for operand, slope in zip(operands, slopes, strict=True):
                     # A branch that is not taken adds nothing, even if its slope is NaN.

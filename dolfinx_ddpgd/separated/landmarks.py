@@ -38,8 +38,8 @@ def landmarks(
         box: The parameters.
         coefficients: The coefficients of a load's or of an operator's terms.
         sizes: For an operator, the size of each term's matrix.
-        negligible: The share of another term below which one has no effect. An operator's classes
-            are also the decades above that.
+        negligible: For an operator, the share of its weakest other term below which a term has
+            no effect. Above that, each decade of the term's coefficient is a class too.
     """
     rows = [np.zeros((0, len(box.names)))]
     if not len(coefficients.used):
@@ -103,7 +103,7 @@ def _survey(box: Box, coefficients: Coefficients, rng: np.random.Generator) -> A
     """Uniform points, points that approach zero by decades, and a point in each series' pieces."""
     points = rng.uniform(box.low, box.high, (_SURVEYED_POINTS, len(box.names)))
 
-    # In a quarter of the points, every other value shrinks by a random number of decades.
+    # In a quarter of the points, a random half of the values shrink by a random number of decades.
     quarter = points[: _SURVEYED_POINTS // 4]
     shrunk = quarter / 10.0 ** rng.uniform(0, _DECADES, quarter.shape)
     shrinks = rng.random(quarter.shape) < 0.5

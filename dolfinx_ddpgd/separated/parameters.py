@@ -140,7 +140,7 @@ class Box:
 
     @property
     def centre(self) -> Array:
-        """A typical point, shape ``(1, P)``."""
+        """The middle of each range, shape ``(1, P)``; the geometric mean of a log or wide range."""
         halves = np.full((1, len(self.names)), 0.5)
         return self.at(halves, by_decades=True)
 

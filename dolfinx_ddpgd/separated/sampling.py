@@ -28,8 +28,8 @@ def separate_by_sampling(
     Returns:
         The separated vector, and its worst error at those samples.
     """
-    if hints.level:
-        return _separate_levelled(sample, box, varied, scale_of, hints)
+    if hints.normalise:
+        return _separate_normalised(sample, box, varied, scale_of, hints)
 
     rng = np.random.default_rng(7)
     typical_points = np.vstack([box.corners(rng, 2), box.sample(rng, 4), *hints.witnesses])
@@ -52,18 +52,18 @@ def separate_by_sampling(
         widenings += 1
 
 
-def _separate_levelled(
+def _separate_normalised(
     sample: Sampler, box: Box, varied: list[int], scale_of: Scale, hints: Hints
 ) -> tuple[Separated, Miss]:
     """Separate a vector divided by its amplitude, so that its small values keep their digits."""
     size = amplitude(sample, box, anchor(box), varied)
 
-    def sample_levelled(point: Array) -> Array:
+    def sample_normalised(point: Array) -> Array:
         return sample(point) / size(point[None])[0]
 
-    other_hints = replace(hints, level=False)
-    levelled, miss = separate_by_sampling(sample_levelled, box, varied, scale_of, other_hints)
-    return levelled.times(size), miss
+    other_hints = replace(hints, normalise=False)
+    normalised, miss = separate_by_sampling(sample_normalised, box, varied, scale_of, other_hints)
+    return normalised.times(size), miss
 
 
 def without_formulas(separated: Separated, box: Box) -> Separated:

@@ -93,11 +93,11 @@ class Hints:
 
     Attributes:
         witnesses: Points at which something was overlooked.
-        level: Whether to divide the vector by its amplitude before it is interpolated.
+        normalise: Whether to divide the vector by its amplitude before it is interpolated.
     """
 
     witnesses: tuple[Array, ...] = ()
-    level: bool = False
+    normalise: bool = False
 
 
 class ScannedSeparation(NamedTuple):
@@ -168,9 +168,9 @@ def separate_and_scan(
         try:
             separated, known = separate(hints)
         except ConvergenceError:
-            if not hints.level:
+            if not hints.normalise:
                 raise
-            break  # levelling was only to improve on a try that stands
+            break  # normalising was only to improve on a try that stands
         scanned = _scan(sample, separated, box, scale_of, known.point)
         tries.append(scanned)
 
@@ -178,8 +178,8 @@ def separate_and_scan(
         lost_small_values = scanned.strict.error > max(GOOD, _SURPRISE * scanned.floored.error)
         if overlooked_a_feature:
             hints = replace(hints, witnesses=(*hints.witnesses, scanned.floored.point))
-        elif lost_small_values and not hints.level:
-            hints = replace(hints, level=True)
+        elif lost_small_values and not hints.normalise:
+            hints = replace(hints, normalise=True)
         else:
             break
 

@@ -5,10 +5,10 @@ import numpy as np
 from ..base.arrays import Array
 from .parameters import Box
 
-# The chance that a value lies at an end of its range: for a corner, for a point on a face or an
-# edge, and for an inner point. Approximations are worst on the boundary of the box.
-_CHANCES_OF_AN_END = (1.0, 0.5, 0.0)
-# A neighbour has one value drawn anew on average, or this share of them if there are many.
+# For each kind of point, the chance that a value lies at an end of its range. Approximations are
+# worst on the boundary of the box.
+_CHANCE_OF_AN_END = {"corner": 1.0, "face or edge": 0.5, "inner": 0.0}
+# On average, a neighbour has one value drawn anew, or this share of its values if that is more.
 _LEAST_SHARE_REDRAWN = 0.1
 # A nudged neighbour goes at most this share of the way to a fresh point.
 _LONGEST_NUDGE = 0.2
@@ -23,7 +23,8 @@ def fresh_points(box: Box, rng: np.random.Generator, count: int) -> Array:
     at_low_end = rng.random(inner_points.shape) < 0.5
     corners = np.where(at_low_end, box.low, box.high)
 
-    chance_of_an_end = np.resize(_CHANCES_OF_AN_END, count)
+    kinds_in_turn = list(_CHANCE_OF_AN_END.values())
+    chance_of_an_end = np.resize(kinds_in_turn, count)
     at_an_end = rng.random(inner_points.shape) < chance_of_an_end[:, None]
     points = np.where(at_an_end, corners, inner_points)
     return box.with_landmarks(rng, points)
@@ -37,9 +38,11 @@ def neighbours(box: Box, rng: np.random.Generator, points: Array, count: int) ->
     """
     parameter_count = points.shape[1]
     targets = fresh_points(box, rng, count)
-    origins = rng.permutation(np.resize(points, (count, parameter_count)))
+    points_in_turn = np.resize(points, (count, parameter_count))
+    origins = rng.permutation(points_in_turn)
 
-    share_redrawn = max(1 / max(parameter_count, 1), _LEAST_SHARE_REDRAWN)
+    share_of_one_value = 1 / max(parameter_count, 1)
+    share_redrawn = max(share_of_one_value, _LEAST_SHARE_REDRAWN)
     is_redrawn = rng.random(origins.shape) < share_redrawn
     redrawn = np.where(is_redrawn, targets, origins)
 

@@ -45,7 +45,8 @@ def walls(grid: Grid, interface: Array) -> Walls:
     outwards = middles - grid.nodes[grid.cell_nodes[cells]].mean(axis=1)
     _, _, principal_axes = np.linalg.svd(points - middles[:, None])
     tangents = principal_axes[:, : grid.element.dim - 1]
-    normals = outwards - np.einsum("ntd,nte,ne->nd", tangents, tangents, outwards)
+    along_facet = np.einsum("ntd,nte,ne->nd", tangents, tangents, outwards)
+    normals = outwards - along_facet
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     return Walls(middles, normals, sizes)
 

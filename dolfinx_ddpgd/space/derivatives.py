@@ -7,7 +7,7 @@ from .grid import Grid
 
 
 def derivative_count(dim: int, order: int) -> int:
-    """How many numbers a value and its derivatives up to ``order`` are."""
+    """The count of a value and all its partial derivatives up to ``order``: 1 + dim + dim^2 ..."""
     return sum(dim**k for k in range(order + 1))
 
 
@@ -41,7 +41,8 @@ def basis_derivatives(
 
     # Corners are taken from the cell's first one, so that a far cell loses no digits.
     corners = vertices[grid.cell_vertices[cells]]
-    corners = (corners - corners[:, :1])[:, None]
+    corners = corners - corners[:, :1]
+    corners = corners[:, None]  # the same at all points of a cell
     jacobians = by_cell(grid.shape_element.slopes(points)) @ corners
     inverses = _pseudo_inverses(jacobians)
     gradients = inverses @ by_cell(grid.element.slopes(points))
@@ -50,9 +51,11 @@ def basis_derivatives(
 
     # With reference coordinates s and t, the chain rule gives
     #     d2u/ds dt = (dx/ds) . Hessian . (dx/dt) + (d2x/ds dt) . gradient.
-    bending = by_cell(grid.shape_element.curvatures(points)) @ corners[:, :, None]
-    unbent = by_cell(grid.element.curvatures(points)) - bending @ gradients[:, :, None]
-    hessians = np.einsum("cpis,cpjt,cpstf->cpijf", inverses, inverses, unbent)
+    # So the last term is subtracted, and the Jacobian is then divided out on both sides.
+    d2x = by_cell(grid.shape_element.curvatures(points)) @ corners[:, :, None]
+    hessian_term = by_cell(grid.element.curvatures(points)) - d2x @ gradients[:, :, None]
+    # The axes are cell c, point p, physical i and j, reference s and t, and function f.
+    hessians = np.einsum("cpis,cpjt,cpstf->cpijf", inverses, inverses, hessian_term)
     hessians = hessians.reshape(len(cells), point_count, grid.dim**2, function_count)
     return np.concatenate([values, gradients, hessians], axis=2)
 

@@ -56,7 +56,7 @@ class Assembled:
         load: The right-hand side of those rows.
         boundary: The boundary values, on all dofs.
         uniform: The field that is 1 in each of the model's components.
-        constant: The parameters that change the operator or the mass.
+        constant: The parameters that a run must keep constant: those of the operator and the mass.
     """
 
     def __init__(
@@ -125,7 +125,10 @@ class Assembled:
                 continue
             # Copies that read the same parameters of the model share their terms.
             slots = mesh.slots[:, vector.coefficients.used]
-            kind = distinct_rows(slots)[1] if slots.size else np.zeros(len(slots), np.int64)
+            if slots.size:
+                _, kind = distinct_rows(slots)
+            else:
+                kind = np.zeros(len(slots), np.int64)
             for _, copies in grouped(kind):
                 shares.append(self._on_copies(vector, mesh, copies))
         return Separated.sum(self._slot_count, self.domain.starts[-1], shares)

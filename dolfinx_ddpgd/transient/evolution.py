@@ -25,7 +25,7 @@ from .loads import LoadSignal
 from .long_runs import LongRun, is_long_run
 from .steps import dense_states, modal_states
 
-# A matrix is symmetric if, scaled to a unit diagonal, it differs from its transpose by less.
+# A matrix is symmetric if, scaled to a unit diagonal, it is within this of its transpose.
 _SYMMETRY_ROUND_OFF = 1e-10
 # A tau below minus this share of the largest is no round-off, and shows a negative mass.
 _NEGATIVE_MASS = 1e-9

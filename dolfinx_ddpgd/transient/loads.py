@@ -189,7 +189,8 @@ def _is_affine(law: LoadLaw, low: Array, high: Array) -> bool:
 def _affine_values(law: LoadLaw, inputs: Array, low: Array, high: Array) -> Array:
     """An affine y at many inputs, from the lowest corner of their box and its neighbours.
 
-    The law may be costly in the parameters that stay constant, so it is evaluated only there.
+    The law may be costly even so, in the parameters that stay constant. So it is evaluated only at
+    those few corners.
     """
     varying = np.flatnonzero(high > low)
     corners = np.tile(low, (1 + len(varying), 1))

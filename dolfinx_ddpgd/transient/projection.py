@@ -8,7 +8,8 @@ from ..linalg.basis import OrthonormalBasis
 from ..linalg.scaling import penalty_weights
 from ..problem.factorisation import Factorisation, SingularError
 from ..problem.system import Dofs, SeparatedSystem, on_one_pattern
-from ..separated.coefficients import Coefficients, Factor
+from ..separated.coefficients import Coefficients
+from ..separated.factors import Factor
 from ..separated.parameters import Parameter
 from ..separated.separated import Separated
 from .assembly import Assembled

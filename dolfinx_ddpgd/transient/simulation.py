@@ -22,7 +22,7 @@ from .starts import KrylovMemory, Request, Source, Start
 
 _FULL_ORDER_TOL = 1e-8  # of a run of a model that is not trained
 _TIGHTER_FOR_FIELDS = 30  # derivatives are less accurate than the unknown
-_TIGHTEST_FOR_FIELDS = 1e-9
+_TIGHTEST_FOR_FIELDS = 1e-9  # fields alone never tighten a tolerance below this
 _SLACK = 1 + 1e-6  # by which a run may exceed the trained time scales
 
 
@@ -36,7 +36,7 @@ class Run(NamedTuple):
 
 
 def tolerance_of_runs(tol: float, domain: Domain) -> float:
-    """The error that the unknown may have in a run, for a model's ``tol``; 0 if untrained."""
+    """The error that the unknown may have in a run. ``tol`` is the model's, or 0 if untrained."""
     tol = tol or _FULL_ORDER_TOL
     if not domain.field_names:
         return tol
@@ -80,7 +80,7 @@ class Simulation:
         return OutputsInTime(self.outputs)
 
     def read(self, values: Any, times: Any, initial: Any) -> tuple[Array, Array, float | str]:
-        """A caller's times, the values at each, and an initial state that is no solution."""
+        """A caller's times, the values at each, and ``initial``: a number or ``"steady"``."""
         times = read_times(times)
         values = read_inputs(self.domain.box, values, len(times), self.constant)
         if not isinstance(initial, str):

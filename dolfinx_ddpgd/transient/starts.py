@@ -69,7 +69,7 @@ class Source(Protocol):
 
     Attributes:
         load_law: The loads' coefficients y, as a function of the parameters.
-        constant: The indices of the parameters that change the operator or the mass.
+        constant: The parameters that a run must keep constant: those of the operator and the mass.
     """
 
     load_law: LoadLaw

@@ -20,11 +20,11 @@ from .simulation import Simulation
 from .starts import Request
 
 _WITNESSES = 16  # random inputs at which affine functions are told from others
-_ROUND_OFF = 1e-9
+_ROUND_OFF = 1e-9  # share of a function's size by which it may leave an affine map
 
 
 class StateSpaceMatrices(NamedTuple):
-    """``dp/dt = a p + b w`` and ``outputs = c p + d w``, for the inputs w."""
+    """``dp/dt = a p + b v`` and ``outputs = c p + d v``, where v is the inputs and then a 1."""
 
     a: Array
     b: Array
@@ -44,7 +44,13 @@ def state_space(simulation: Simulation, fixed_values: Any) -> StateSpaceMatrices
     shortest, longest = simulation.time_scales
     # A run without steps. Its values tell a Krylov method which loads it has to prepare for.
     no_steps = LoadSignal.constant(y[0], step_lengths=np.zeros(0))._replace(values=y)
-    request = Request(inputs.points[0], no_steps, 0.0, (shortest, longest), real=True)
+    request = Request(
+        values=inputs.points[0],
+        signal=no_steps,
+        initial=0.0,
+        time_scales=(shortest, longest),
+        real=True,
+    )
     dynamics = simulation.started(request).dynamics
 
     rates = dynamics.evolution.rates
@@ -117,6 +123,7 @@ def _output_matrices(
         outputs = simulation.linear_outputs.matrices(
             dynamics.span, dynamics.coordinate_count, point
         )
+        # An output that reads dp/dt = y @ forcing + a p gains a part in p, and a part in y.
         by_state_rate = of_state @ outputs.of_rate[:, linear]
         by_state.append((of_state @ outputs.of_state[:, linear] + a.T @ by_state_rate).T)
 
