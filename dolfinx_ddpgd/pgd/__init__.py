@@ -14,14 +14,18 @@ b. By linearity ``u = H(mu) Lambda + d(mu)``:
 
 - d solves the *data problem* ``A d = b`` (Section 3.1.1).
 - Column j of H solves the *interface problem* ``A h_j = B e_j``, whose datum is the *unit trace* at
-  interface dof j (Section 3.1.2). H is the heart of the local PGD operator (Section 3.2).
+  interface dof j (Section 3.1.2).
+
+On all dofs of the part, H also has the extension E, which puts Lambda on the interface dofs, and d
+has the Dirichlet values. That H is the paper's *local PGD operator* ``P_i`` (Section 3.2).
 
 The code says ``traces`` for Lambda, and a *placement* is one of the subdomains that a part serves.
 
 Where to start:
 
 - For the paper's PGD, read ``collocated``. Each of these problems gets modes of its own.
-- For block PGD, the default, read ``block``. All interface problems share their parametric modes.
+- For block PGD, the default for parts, read ``block``. All interface problems share their
+  parametric modes.
 - For what the coupling asks of either, read ``protocol``.
 
 The other modules serve both methods:

@@ -1,9 +1,11 @@
 """Five ways to apply the local PGD operators of many placements at once.
 
-Placement p maps its c interface values to r functionals by ``T_p = sum_m phi_pm T_m``, a sum over
-the modes. GMRES applies all T_p in each iteration. The fastest order of the sums depends on the
-numbers of placements and of functionals, so each class says when it is chosen, and what it gains
-on a block of demos/demo_thermal.py (2,205 dofs, 84 of them on interfaces, 9 modes).
+Placement p maps its c interface values to r functionals by ``H_p = sum_m phi_pm H_m``, where H_m
+holds the functionals of the spatial mode m. GMRES applies all H_p in each iteration.
+
+The fastest order of the sums depends on the numbers of placements and of functionals. So each class
+says when it is chosen, and what it gains on a block of demos/demo_thermal.py (2,205 dofs, 84 of
+them on interfaces, 9 modes).
 
 Every class here fulfils ``protocol.Response``.
 """
@@ -32,11 +34,11 @@ class AffineResponse(ABC):
 
     @abstractmethod
     def apply(self, change: Array, out: Array) -> None:
-        """Write ``T_p change[p]`` for each placement p."""
+        """Write ``H_p change[p]`` for each placement p."""
 
     @abstractmethod
     def apply_transpose(self, cotangent: Array) -> Array:
-        """``T_p^T cotangent[p]`` for each placement p."""
+        """``H_p^T cotangent[p]`` for each placement p."""
 
     def evaluate(self, traces: Array | None, out: Array) -> None:
         """Write the functionals, loads included. ``None`` stands for zero interface values."""
@@ -49,7 +51,7 @@ class AffineResponse(ABC):
 
 
 class ExplicitResponse(AffineResponse):
-    """Each T_p as an explicit matrix, formed before GMRES starts, as in Section 4.2 of the paper.
+    """Each H_p as an explicit matrix, formed before GMRES starts, as in Section 4.2 of the paper.
 
     It is chosen for a few placements, and for small parts at full order. Forming the matrices costs
     about one application of any other way, and an application is then 4 times as fast.
@@ -76,14 +78,14 @@ class ExplicitResponse(AffineResponse):
 
 
 class ModeByModeResponse(AffineResponse):
-    """Applies every T_m to all placements, and then sums with the weights phi.
+    """Applies every H_m to all placements, and then sums with the weights phi.
 
     It is chosen for the small maps between interface modes, which are applied about once a solve.
     It needs no matrix for each placement: with 10,000 placements and 30 interface modes it is 4
     times as fast as forming them, and with a few placements it is about as fast.
 
     Args:
-        modes: The T_m, shape ``(M, r, c)``.
+        modes: The H_m, shape ``(M, r, c)``.
         phi: The parametric modes, shape ``(n, M)``.
         data: The functionals for zero interface values, or ``None``.
     """
@@ -108,7 +110,7 @@ class ModeByModeResponse(AffineResponse):
 
 
 class LowRankFactors(NamedTuple):
-    """The matrices of ``T_p = fixed + left middle diag(weights_p) right``, transposed.
+    """The matrices of ``H_p = fixed + left middle diag(weights_p) right``, transposed.
 
     Attributes:
         inner: ``right^T``, shape ``(c, R)``.
@@ -122,7 +124,7 @@ class LowRankFactors(NamedTuple):
 
 
 class LowRankResponse(AffineResponse):
-    """Applies T_p as a fixed matrix plus R weighted terms of rank one.
+    """Applies H_p as a fixed matrix plus R weighted terms of rank one.
 
     It is chosen for ``Nodal``, each of whose modes is one such term. Block PGD chooses it for many
     placements, and for whole fields that are asked for often, since its factors first take an SVD

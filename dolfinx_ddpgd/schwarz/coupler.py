@@ -81,7 +81,7 @@ class Coupler:
         return 1 if self.truncated is None else self.truncated.for_batches.batch_size
 
     def solve_batch(self, samples: Array) -> "CoupledBatch":
-        """Solve for up to ``batch_size`` samples, as so many copies of the structure."""
+        """Solve for up to ``batch_size`` samples, all in one run of GMRES."""
         assert self.truncated is not None
         solver = self.truncated.for_batches
         filled_up = np.resize(samples, (solver.batch_size, samples.shape[1]))
@@ -102,7 +102,7 @@ class Coupler:
 
     @cached_property
     def refined(self) -> "Coupler":
-        """The coupler of the same parts with their spare modes."""
+        """The coupler of the parts' more accurate solvers, against which errors are estimated."""
         with collective_errors(self.comm):
             parts = [replace(part, solver=part.solver.refined()) for part in self.structure.parts]
         structure = replace(self.structure, parts=tuple(parts))
@@ -151,10 +151,10 @@ class CoupledSolution(SteadySolution):
     """The solution of coupled parts at one point. Making it is collective.
 
     Args:
-        coupler: Made it.
-        solver: The one of the coupler's solvers that did.
+        coupler: The model's coupler.
+        solver: The solver that was used: the coupler's ``schwarz`` or its ``truncated``.
         solved: This rank's share of that solver's unknowns.
-        local_fields: The local solutions of all placements.
+        local_solutions: The local solutions of all placements.
     """
 
     def __init__(
@@ -183,7 +183,7 @@ class CoupledSolution(SteadySolution):
         return outputs.functional_gradients(self._untruncated(), functional)[0]
 
     def error_estimate(self, names: Sequence[str], often: bool = True) -> float:
-        """How far the spare modes, coupled anew, move the worst of these fields.
+        """How far the refined parts, coupled anew, move the worst of these fields.
 
         With ``often``, the unknown is read as ``State.function`` reads it: from factors that drop
         a tenth of the local tolerance. They take time to set up, so training does without.
@@ -241,7 +241,7 @@ class CoupledSolution(SteadySolution):
 
 
 class CoupledBatch(SteadyBatch):
-    """The solutions at some samples, from one GMRES on as many copies of the structure or more."""
+    """The solutions at some samples, from one run of GMRES on a batch that they may not fill."""
 
     def __init__(
         self, coupler: Coupler, solver: TruncatedSolver, solved: InterfaceSolution, samples: Array

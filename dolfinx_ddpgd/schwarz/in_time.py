@@ -27,6 +27,7 @@ def assembled_in_time(structure: Structure, domain: Domain) -> Assembled:
 
 
 def _ties(structure: Structure) -> Ties:
+    """The dofs that a neighbour or a fixed value prescribes, and how they follow the others."""
     size = structure.starts[-1]
     placements, positions = structure.layout.fixed.T
     fixed = _interface_dofs(structure, placements, positions)

@@ -46,8 +46,8 @@ class CutMeshSolution(NodalSolution):
 
     Args:
         cut_mesh: The mesh.
-        parts: The domain of its parts.
-        local_fields: The solution on those.
+        parts: The domain of the mesh's parts.
+        local_solutions: The solutions on the parts.
     """
 
     def __init__(self, cut_mesh: CutMesh, parts: Domain, local_solutions: LocalSolutions) -> None:

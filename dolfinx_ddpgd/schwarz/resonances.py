@@ -11,13 +11,13 @@ from .structure.structure import Structure
 
 _RTOL = 1e-4  # of GMRES: only signs and orders of magnitude are wanted
 _POLE = 1e4  # a response so many times its usual size is taken for a pole
-_BISECTIONS = 30
-_POINTS_ON_A_LINE = 17
+_BISECTIONS = 30  # which shrink a segment by a factor of 1e9
+_POINTS_ON_A_LINE = 17  # at which a line is scanned for peaks
 _MOST_AXES = 4  # up to so many parameters, each also gets a line of its own
 _PEAK = 1.5  # times the least on its line, from which a local maximum is looked into
-_GOLDEN_SECTIONS = 24
-_GOLDEN = (3 - 5**0.5) / 2
-_INVERSE_ITERATIONS = 4
+_GOLDEN_SECTIONS = 24  # which shrink a segment by a factor of 1e5
+_GOLDEN = (3 - 5**0.5) / 2  # the shorter share of a golden section
+_INVERSE_ITERATIONS = 4  # few, since near a pole one eigenvalue dwarfs the others
 
 
 def require_no_resonance(coupler: Coupler, untrained: Structure, points: Array) -> None:
@@ -120,7 +120,7 @@ def _require_finite_peak(coupler: Coupler, left: Array, right: Array, usual: flo
 
 
 def _inverse_norm(coupler: Coupler, point: Array) -> float:
-    """The largest eigenvalue of ``Sigma^-1``, roughly, by inverse iteration."""
+    """The size of the largest eigenvalue of ``Sigma^-1``, roughly, by inverse iteration."""
     solver = coupler.schwarz
     system = solver.system_at(point)
     rng = np.random.default_rng(coupler.comm.rank)

@@ -2,7 +2,7 @@
 
 Greedy modes are not orthogonal, so some are redundant. Compression is a second PGD, of the problem
 ``x = tensor``: a least-squares projection that takes the best mode of rank one from what is left,
-again and again. With one parameter this is the truncated SVD.
+again and again (Modesto, Zlotnik and Huerta, 2015). With one parameter this is the truncated SVD.
 """
 
 from typing import NamedTuple
@@ -30,8 +30,7 @@ class _RankOne(NamedTuple):
 def compress(tensor: Tensor, tol: float) -> Tensor:
     """Approximate a tensor with fewer modes, or return it as it is if that takes more.
 
-    Like enrichment, compression stops with the first mode below ``tol`` times the first's
-    amplitude.
+    The last mode that is kept is the first whose amplitude is at most ``tol`` times that of mode 0.
     """
     count = len(tensor)
     if count < 2:

@@ -18,7 +18,7 @@ from ..responses import LowRankFactors, LowRankResponse
 from .interpolation import InterpolatedFactor, interpolate, partial_derivative
 from .trace_factors import ActiveParameterFactors, NullSpaceSplit, UnitTraceFactors, is_data_mode
 
-# The reference of the error estimate has this share of the tolerance, so its own error is no part.
+# The reference of the error estimate has this share of the tolerance, so its error is negligible.
 _REFERENCE_SHARE = 1e-4
 # Round-off may keep the reference from meeting a tolerance below this.
 _FINEST_REFERENCE = 1e-10

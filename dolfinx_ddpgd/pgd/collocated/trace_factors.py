@@ -2,6 +2,7 @@
 
 Online, a part's field is ``sum_m U_m phi_m(mu) psi_m(traces)``. A mode of the data problem has
 ``psi = 1``. The two methods differ only in the psi of the other modes (Section 4.2 of the paper).
+The letter is that of Section 4.1, and has nothing to do with the adjoint solution in ``schwarz``.
 """
 
 from functools import cached_property
@@ -11,7 +12,7 @@ import numpy as np
 from ...base.arrays import Array, product
 from .interpolation import InterpolatedFactor, interpolate, partial_derivative
 
-# Pads a cluster that has too few dofs. As an index it reads a spare entry after the last dof.
+# Pads a cluster that has too few dofs. As an index it reads an extra entry after the last dof.
 NO_DOF = -1
 
 
@@ -70,7 +71,7 @@ class UnitTraceFactors:
 class ActiveParameterFactors:
     """The psi of ``Clustered``: a product of one collocated factor for each dof of a cluster.
 
-    They must be interpolated anew in each iteration of GMRES (Section 4.2).
+    The factors must be interpolated anew in each iteration of GMRES (Section 4.2).
 
     Args:
         clusters: The interface dofs of each mode, shape ``(M, size)``.
@@ -114,8 +115,8 @@ class ActiveParameterFactors:
 
     def _factors(self, traces: Array) -> list[InterpolatedFactor]:
         """For each place in a cluster, every mode's factor at the value of its dof there."""
-        spare_column = np.zeros((len(traces), 1))  # for NO_DOF, whose factor is 1 everywhere
-        values = np.concatenate([self._null_space.rest(traces), spare_column], axis=1)
+        padding = np.zeros((len(traces), 1))  # for NO_DOF, whose factor is 1 everywhere
+        values = np.concatenate([self._null_space.rest(traces), padding], axis=1)
         return [
             interpolate(self.grid, table, values[:, dofs])
             for table, dofs in zip(self._tables, self._clusters.T, strict=True)
@@ -125,9 +126,9 @@ class ActiveParameterFactors:
 def _jacobian(clusters: Array, slopes: list[Array], null_space: NullSpaceSplit) -> Array:
     """``d psi / d traces``, transposed, from every mode's slope at each place in its cluster."""
     modes = np.arange(len(clusters))
-    with_spare_row = np.zeros((null_space.trace_count + 1, len(modes)))
+    with_padding_row = np.zeros((null_space.trace_count + 1, len(modes)))
     for dofs, slope in zip(clusters.T, slopes, strict=True):
-        with_spare_row[dofs, modes] = slope
-    by_rest = with_spare_row[:NO_DOF]
+        with_padding_row[dofs, modes] = slope
+    by_rest = with_padding_row[:NO_DOF]
     # The chain rule, through the projection that takes out the null space. It is symmetric.
     return null_space.rest(by_rest.T).T

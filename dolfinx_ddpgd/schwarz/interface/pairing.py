@@ -86,7 +86,7 @@ def _pair_up_links(structure: Structure) -> tuple[Array, Array]:
     upper = np.maximum(links.target, links.source)
     pair_key = lower * len(structure.widths) + upper
 
-    # The link of the larger restriction comes first, so that like pairs are listed alike.
+    # The link whose restriction has the higher number comes first, so like pairs are listed alike.
     order = np.lexsort((-links.kind, pair_key))
     _, first, directions = np.unique(pair_key[order], return_index=True, return_counts=True)
     forward = order[first]

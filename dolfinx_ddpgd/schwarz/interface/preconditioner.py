@@ -10,6 +10,8 @@ the residual ``(I - D^-1 Sigma) y``. Galerkin's method on the span of Z has the 
 
 G is a sum of one small matrix for each placement, as a stiffness matrix is a sum over elements. So
 a solve forms G from the parts' modes, and never applies Sigma to do so.
+
+E is the coarse matrix here, and not the paper's extension operator.
 """
 
 from typing import Any, NamedTuple

@@ -1,12 +1,15 @@
 """The paper's interface system, ``Sigma(mu) Lambda = R d(mu)`` with ``Sigma = I - R H(mu)``.
 
+Section 2.3 has the system at full order, and Section 3.2 with surrogates.
+
 Lambda holds the nodal values on the interfaces of all placements. The field of a placement is
 ``H Lambda + d``, and the system says that each interface has the values of the neighbour that
 overlaps it.
 
 * ``H`` is the paper's local operator ``P_i``: the solutions of the interface problems, one for each
   unit trace, combined with the weights Lambda. At full order it is ``E - A_II^-1 A_IGamma``.
-* ``d`` is the solution of the data problem, the paper's ``u^{0,f}``, with the Dirichlet lifting.
+* ``d`` is the solution of the data problem, the paper's ``u^{0,f}``, plus the Dirichlet lifting g.
+  So ``R d`` stands for the paper's whole right-hand side, ``g_Gamma + R u^{0,f}``.
 * ``R`` is the restriction of the placements' fields to their neighbours' interfaces.
 
 Sigma is never assembled. ``InterfaceSystem.apply`` is the product that GMRES's shell matrix calls.

@@ -48,10 +48,11 @@ class Restriction:
     positions: Array
     weights: Sparse
 
-    def reading(self, values: Array, readable: int) -> Sparse:
-        """The weights on only these sorted ones of the giver's ``readable`` values."""
+    def reading(self, columns: Array, readable: int) -> Sparse:
+        """Some sorted columns of the weights, once those are widened to ``readable`` columns."""
         arrays = (self.weights.data, self.weights.indices, self.weights.indptr)
-        return Sparse(arrays, shape=(len(self.positions), readable))[:, values]
+        widened = Sparse(arrays, shape=(len(self.positions), readable))
+        return widened[:, columns]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Links:
     Attributes:
         target: The placement that takes.
         source: The placement that gives.
-        kind: The restriction of each link.
+        kind: The number of each link's restriction.
         restrictions: The distinct restrictions.
     """
 
@@ -189,7 +190,10 @@ class Structure:
         return self.parts[self.layout.part[placement]]
 
     def slots(self, placements: Array) -> Array:
-        """The slots of some placements of one part."""
+        """Where each parameter of n placements of one part stands among the model's values.
+
+        The frozen values follow the model's. The result has shape ``(n, P)``.
+        """
         count = len(self.part_at(placements[0]).solver.dofs.parameters)
         return self.layout.slots[placements, :count]
 

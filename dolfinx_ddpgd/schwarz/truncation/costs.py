@@ -18,15 +18,15 @@ _STRONG = 0.6  # a mode that crosses a part with more of its size than this is a
 _MANY_PLACEMENTS = 1000  # from which ranks share the coarse matrix faster by dissection than MUMPS
 
 _BATCH_WORK = 10_000  # unknowns and placements of a batch that fit in the processor's cache
-_FEWEST_COPIES = 4  # below which a batch does not repay its own set-up
-_MOST_COPIES = 256  # beyond which the fixed cost of a solve is spread thinly enough
+_FEWEST_SAMPLES = 4  # below which a batch does not repay its own set-up
+_MOST_SAMPLES = 256  # beyond which the fixed cost of a solve is spread thinly enough
 
 
 def batch_size(projection: InterfaceProjection) -> int:
     """The number of samples that a sweep solves at once."""
     placement_count = len(projection.distribution.rank)
-    batch_size = min(_BATCH_WORK // (projection.size + placement_count), _MOST_COPIES)
-    return batch_size if batch_size >= _FEWEST_COPIES else 1
+    size = min(_BATCH_WORK // (projection.size + placement_count), _MOST_SAMPLES)
+    return size if size >= _FEWEST_SAMPLES else 1
 
 
 def is_factorised_whole(operator: TruncatedOperator) -> bool:

@@ -18,14 +18,14 @@ MatrixProduct = Callable[[Array], Array]
 class ElementGroup(NamedTuple):
     """This rank's placements of one element.
 
-    In a batch of samples, each placement is repeated once for each copy of the structure. All
-    arrays but ``placements`` have a row for each of those n members.
+    In a batch, each placement is repeated once for each sample. All arrays but ``placements`` have
+    a row for each of those n members.
 
     Attributes:
         part: The part's number.
         element: The placements' element.
         placements: Each placement once.
-        members: Each placement once for each copy.
+        members: Each placement once for each sample.
         state_index: Which of a solve's states is that of the part.
         state_rows: The members' rows in that state.
         fixed_amplitudes: The amplitudes of the members' prescribed values, ``(n, f)``.

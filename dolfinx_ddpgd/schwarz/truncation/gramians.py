@@ -19,7 +19,7 @@ _CROSSINGS = 2  # of parts, by which interface values are smoothed before they c
 
 
 class InterfaceGramians:
-    """Factors of the two Gramians on the d unknowns of each role.
+    """Factors of the two Gramians on the unknowns of each role: one side of one kind of pair.
 
     Args:
         structure: The model.
@@ -40,7 +40,7 @@ class InterfaceGramians:
                 self._classes_with[role].append(surroundings)
 
     def reachable(self) -> dict[Role, Array]:
-        """For each role, d-vectors as columns that span the values that reach it, to scale."""
+        """For each role, columns that span the values that reach it, each as large as it occurs."""
         # At first any values may stand on an interface, with a root mean square of 1.
         reachable = {}
         for role in self._roles:
@@ -59,7 +59,7 @@ class InterfaceGramians:
         return reachable
 
     def observable(self, role: Role) -> Array:
-        """Functionals as rows, to scale, by which other pairs and outputs see a role's d values."""
+        """Functionals of a role's values, as rows: what other pairs and the outputs see of them."""
         positions = self._positions(role)
         rows = []
         for kind, side in self._roles_beside(role):

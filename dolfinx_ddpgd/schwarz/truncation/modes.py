@@ -23,11 +23,11 @@ _ROUND_OFF = 1e-13  # the strength of a mode, relative to the field, below which
 
 
 class InterfaceModes(NamedTuple):
-    """The k modes on the d unknowns of one side of one kind of pair, the strongest first.
+    """The k modes on the s unknowns of one side of one kind of pair, the strongest first.
 
     Attributes:
-        test: The matrix that takes the side's interface values to amplitudes, ``(k, d)``.
-        trial: The matrix that takes amplitudes back to values, ``(d, k)``. The rest of the
+        test: The matrix that takes the side's interface values to amplitudes, ``(k, s)``.
+        trial: The matrix that takes amplitudes back to values, ``(s, k)``. The rest of the
             structure cannot tell those from the original ones.
         strengths: What is lost with each mode, relative to the field. Rigid motions have infinity.
     """
@@ -141,8 +141,8 @@ def balanced_modes(observable: Array, reachable: Array, rigid_motions: Array) ->
     out of both. The modes are scaled so that an amplitude is the size of what is observed of it.
 
     Args:
-        observable: A factor of the observability Gramian, with functionals of d values as rows.
-        reachable: A factor of the reachability Gramian, with d values in each column.
+        observable: A factor of the observability Gramian, with functionals of s values as rows.
+        reachable: A factor of the reachability Gramian, with s values in each column.
         rigid_motions: Columns that every truncation keeps exactly, as far as they are observed.
     """
     # The rigid motions, combined so that what is observed of them is orthonormal.

@@ -1,7 +1,7 @@
 """The truncated interface system ``(I - T) x = b`` for the amplitudes x of the interface modes.
 
-A batch of samples is solved as one structure that holds so many *copies* of the model side by side.
-Each copy's unknowns follow those of the one before. A batch needs one rank.
+A batch of samples is solved as one block diagonal system, with a block for each sample. Each
+sample's unknowns follow those of the one before. A batch needs one rank.
 """
 
 from functools import cached_property
@@ -37,7 +37,7 @@ class TruncatedOperator:
 
     Attributes:
         groups: This rank's placements, element by element.
-        slots: For each group, where its members' parameters stand among all copies' values.
+        slots: For each group, where its members' parameters stand among all samples' values.
         constant: For each group, whether no parameter changes its matrix.
         read: For each group, the unknowns that each member reads, a row for each.
         owned: This rank's unknowns.
@@ -62,8 +62,8 @@ class TruncatedOperator:
 
         self.read: list[Array] = []
         for group in self.groups:
-            in_first_copy = projection.own_amplitudes(group.element, group.placements)
-            self.read.append(self.in_all_samples(in_first_copy, projection.size))
+            in_first_sample = projection.own_amplitudes(group.element, group.placements)
+            self.read.append(self.in_all_samples(in_first_sample, projection.size))
         self._written = self.unknowns_of_pairs(projection.amplitudes)
         self.owned = self.owned_of(projection.amplitudes)
         # A placement writes to both sides of its pairs, which includes all that it reads.
@@ -81,7 +81,7 @@ class TruncatedOperator:
                 self._rhs_views[g] = element.view.projected(element.test, fixed_modes)
 
     def in_all_samples(self, numbers: Array, size: int) -> Array:
-        """Repeat each row of numbers for each copy, shifted by ``size`` from copy to copy."""
+        """Repeat each row of numbers for each sample, shifted by ``size`` from one to the next."""
         count, width = numbers.shape
         shifts = size * np.arange(self.batch_size)
         shifted = numbers[:, None, :] + shifts[:, None]
@@ -96,13 +96,13 @@ class TruncatedOperator:
         return tables
 
     def owned_of(self, numbering: BlockNumbering) -> slice:
-        """This rank's entries of a vector that has this numbering in each copy."""
+        """This rank's entries of a vector that has this numbering in each sample."""
         return slice(
             self.batch_size * numbering.owned.start, self.batch_size * numbering.owned.stop
         )
 
     def states(self, values: Array) -> list[Any]:
-        """The parametric modes of each of this rank's parts, from a row of values for each copy."""
+        """The parametric modes of this rank's parts, from a row of values for each sample."""
         frozen = self.structure.layout.frozen
         if len(frozen):
             values = np.hstack([values, np.tile(frozen, (len(values), 1))])
@@ -174,7 +174,7 @@ class TruncatedOperator:
     def _add_groups(self, part: int, elements: list[PlacementElement]) -> None:
         """Add a group for each of one part's elements that has placements on this rank."""
         structure = self.structure
-        values_per_copy = len(structure.parameters) + len(structure.layout.frozen)
+        values_per_sample = len(structure.parameters) + len(structure.layout.frozen)
         slots = []
         first_row = 0
         for element in elements:
@@ -195,7 +195,7 @@ class TruncatedOperator:
                 fixed_amplitudes=np.repeat(fixed_amplitudes, self.batch_size, axis=0),
             )
             self.groups.append(group)
-            slots.append(self.in_all_samples(structure.slots(placements), values_per_copy))
+            slots.append(self.in_all_samples(structure.slots(placements), values_per_sample))
             first_row += len(members)
 
         # One state serves all the part's groups, so its parametric modes take one call.

@@ -58,7 +58,7 @@ class TruncatedSolver:
         """Find this rank's amplitudes, followed by their ghosts.
 
         Args:
-            values: A row of parameter values for each copy.
+            values: A row of parameter values for each sample.
             options: All PETSc options that apply; None stands for those of the command line.
             rtol: GMRES's tolerance for this solve alone. A batch does not take one.
         """
