@@ -9,20 +9,20 @@ from ..base.parallel import summed
 from ..pgd.protocol import View
 from ..results.linear import LinearOutputs
 from ..results.solutions import Functionals
-from .interface.protocol import InterfaceSolution, InterfaceSolver
+from .interface.protocol import InputSeed, InterfaceSolution, InterfaceSolver
 
 
 class _GroupOutputs(NamedTuple):
     """The terms that one group of placements adds to the outputs.
 
     Attributes:
-        group: The group's number in its solver.
+        group_number: The group's number in its solver.
         view: The group's part, restricted to the functionals of those terms.
         sums: Adds the terms up.
         shape: ``(placements, samples, terms)``.
     """
 
-    group: int
+    group_number: int
     view: View
     sums: LinearOutputs
     shape: tuple[int, int, int]
@@ -31,7 +31,7 @@ class _GroupOutputs(NamedTuple):
 class _Seed(NamedTuple):
     """An output's derivative by the functionals of a view, for each placement of a group."""
 
-    group: int
+    group_number: int
     view: View
     weights: Array
 
@@ -39,7 +39,7 @@ class _Seed(NamedTuple):
 class _Partial(NamedTuple):
     """A share of an output's derivative by the own parameters of each placement of a group."""
 
-    group: int
+    group_number: int
     by_parameter: Array
 
 
@@ -66,7 +66,7 @@ class CoupledOutputs:
             placements = group.members[:: solver.batch_size]  # each stands once for each sample
             turns = structure.dof_layout.value_rotation(structure.layout.rotation[placements])
             group_outputs = _GroupOutputs(
-                group=number,
+                group_number=number,
                 view=solver.view(number, outputs.terms.vectors),
                 sums=LinearOutputs(outputs, turns, first[placements], count),
                 shape=(len(placements), solver.batch_size, len(outputs.terms)),
@@ -88,9 +88,10 @@ class CoupledOutputs:
         partials = []
         for group in self._groups:
             if group.sums.weights(output).any():
-                derivatives = group.sums.derivatives(output, *self._functionals(group, solved))
-                seeds.append(_Seed(group.group, group.view, derivatives.by_functional))
-                partials.append(_Partial(group.group, derivatives.by_parameter))
+                functionals, values = self._functionals(group, solved)
+                derivatives = group.sums.derivatives(output, functionals, values)
+                seeds.append(_Seed(group.group_number, group.view, derivatives.by_functional))
+                partials.append(_Partial(group.group_number, derivatives.by_parameter))
         return self._by_model_parameter(partials + self._through_solution(solved, seeds))
 
     def functional_gradients(self, solved: InterfaceSolution, functional: Functionals) -> Array:
@@ -108,7 +109,7 @@ class CoupledOutputs:
 
     def _functionals(self, group: _GroupOutputs, solved: InterfaceSolution) -> tuple[Array, Array]:
         """The functionals of a group's terms, and the parameter values of its placements."""
-        state, traces = self._solver.local(group.group, solved)
+        state, traces = self._solver.local(group.group_number, solved)
         functionals = np.empty(group.shape)
         by_member = functionals.reshape(len(state.values), -1)
         group.view.bind(state).evaluate(traces, by_member)
@@ -121,21 +122,21 @@ class CoupledOutputs:
         ``(dJ/du + psi R) du/dmu``, where u is differentiated at fixed Lambda.
         """
         solver = self._solver
-        by_traces = []
-        for group, view, weights in seeds:
-            state, traces = solver.local(group, solved)
+        input_seeds = []
+        for number, view, weights in seeds:
+            state, traces = solver.local(number, solved)
             response = view.bind(state)
             # A Clustered part is not affine, and is linearised where it was last evaluated.
             response.evaluate(traces, np.empty(weights.shape))
-            by_traces.append((group, response.apply_transpose(weights)))
+            input_seeds.append(InputSeed(number, response.apply_transpose(weights)))
 
-        adjoint = solver.adjoint(solved, by_traces)
-        of_coupling = [_Seed(group, view, psi) for group, (view, psi) in enumerate(adjoint)]
+        adjoint = solver.adjoint(solved, input_seeds)
+        of_coupling = [_Seed(number, psi.view, psi.weights) for number, psi in enumerate(adjoint)]
 
         partials = []
-        for group, view, weights in [*seeds, *of_coupling]:
-            state, traces = solver.local(group, solved)
-            partials.append(_Partial(group, view.sensitivity(state, traces, weights)))
+        for number, view, weights in [*seeds, *of_coupling]:
+            state, traces = solver.local(number, solved)
+            partials.append(_Partial(number, view.sensitivity(state, traces, weights)))
         return partials
 
     def _by_model_parameter(self, partials: list[_Partial]) -> Array:
@@ -144,6 +145,6 @@ class CoupledOutputs:
         parameter_count = len(solver.structure.parameters)
         slot_count = parameter_count + len(solver.structure.layout.frozen)
         by_slot = np.zeros((solver.batch_size, slot_count))
-        for group, by_parameter in partials:
-            np.add.at(by_slot.ravel(), solver.slots[group], by_parameter)
+        for number, by_parameter in partials:
+            np.add.at(by_slot.ravel(), solver.slots[number], by_parameter)
         return summed(solver.comm, by_slot[:, :parameter_count])

@@ -14,7 +14,7 @@ a solve forms G from the parts' modes, and never applies Sigma to do so.
 E is the coarse matrix here, and not the paper's extension operator.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -22,7 +22,7 @@ import scipy.sparse
 from ...base.arrays import Array, Sparse, blocks, from_entries, join
 from ...base.ghosts import GhostExchange
 from ...linalg.solver import LinearSolver
-from ...pgd.protocol import View
+from ...pgd.protocol import LocalState, View
 from .coarse import Pattern, direct_solver
 from .coarse_space import AnalysedPair
 from .dissection import DissectedCoarse
@@ -106,7 +106,7 @@ class _GroupOfG:
         else:
             self.stacks = [_StackOfG(slice(None), stored)]
 
-    def form(self, state: Any, blocks_of_gz: Array) -> None:
+    def form(self, state: LocalState, blocks_of_gz: Array) -> None:
         """Evaluate the placements' shares of G, and write their ``(n, k, k)`` blocks of ``G Z``."""
         if not blocks_of_gz.size:
             return
@@ -154,8 +154,10 @@ class TwoLevel:
         coarse_sizes = np.array([pair.coarse_size for pair in pairs], np.int64)
         coarse = distribution.number_by_pair(coarse_sizes)
         self._coarse_size = coarse.size
-        self._g = [_GroupOfG(distribution, group, pairs, coarse) for group in distribution.groups]
-        tables = [of_group.unknowns for of_group in self._g]
+        self._groups_of_g = [
+            _GroupOfG(distribution, group, pairs, coarse) for group in distribution.groups
+        ]
+        tables = [of_group.unknowns for of_group in self._groups_of_g]
         unknowns = join(tables)
         is_padding = unknowns == PADDING
         self._exchange = GhostExchange.of_range(
@@ -171,7 +173,7 @@ class TwoLevel:
         positions = self._exchange.positions(unknowns)
         self._term_positions = np.where(is_padding, self._exchange.size, positions)
         self._products = []
-        for of_group, terms in zip(self._g, self._term_blocks, strict=True):
+        for of_group, terms in zip(self._groups_of_g, self._term_blocks, strict=True):
             smoothed = of_group.group.block(self._smoothed)
             for members, matrices in of_group.stacks:
                 self._products.append(prepared_product(matrices, smoothed[members], terms[members]))
@@ -188,9 +190,11 @@ class TwoLevel:
         self._minus_e = _coarse_solver(distribution, coarse, pattern)
         self._has_coarse_level = False
 
-    def set_up(self, states: list[Any]) -> None:
+    def set_up(self, states: list[LocalState]) -> None:
         """Form G and factorise E, for the system whose groups have these states."""
-        for of_group, state, blocks_of_gz in zip(self._g, states, self._blocks_of_gz, strict=True):
+        for of_group, state, blocks_of_gz in zip(
+            self._groups_of_g, states, self._blocks_of_gz, strict=True
+        ):
             of_group.form(state, blocks_of_gz)
         # Should E be singular, the pairs' blocks alone are still a sound preconditioner.
         self._has_coarse_level = self._coarse_size > 0 and self._minus_e.update(self._entries)
@@ -226,7 +230,7 @@ class TwoLevel:
         """``vector -= G^T amplitudes``."""
         with_padding = np.append(self._exchange.extend(amplitudes), 0.0)
         self._terms[:] = with_padding[self._term_positions]
-        for of_group, terms in zip(self._g, self._term_blocks, strict=True):
+        for of_group, terms in zip(self._groups_of_g, self._term_blocks, strict=True):
             block = of_group.group.block(vector)
             for members, matrices in of_group.stacks:
                 rows = terms[members, None, :] @ matrices
@@ -237,7 +241,7 @@ class TwoLevel:
         rows = []
         columns = []
         entries = []
-        for of_group in self._g:
+        for of_group in self._groups_of_g:
             group = of_group.group
             first_dofs = group.span.start + group.width * np.arange(len(group.members))
             for run in of_group.runs:

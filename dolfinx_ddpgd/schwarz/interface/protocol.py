@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 from ...base.arrays import Array, Sparse
 from ...base.parallel import Comm
-from ...pgd.protocol import View
+from ...pgd.protocol import LocalState, View
 from ..structure.structure import Structure
 
 
@@ -25,10 +25,29 @@ class InterfaceSolution:
     values: Array
     traces: Array
     iterations: int
-    states: list[Any]
+    states: list[LocalState]
 
 
-class Placements(Protocol):
+class InputSeed(NamedTuple):
+    """An output's derivatives by the inputs of one group's members, a row for each member."""
+
+    group_number: int
+    by_inputs: Array
+
+
+class CouplingAdjoint(NamedTuple):
+    """One group's share of an adjoint solution psi.
+
+    Attributes:
+        view: The view of what the group gives to its neighbours.
+        weights: The weight that psi puts on each functional of that view, a row for each member.
+    """
+
+    view: View
+    weights: Array
+
+
+class PlacementGroup(Protocol):
     """A group of placements of one part, which a rank handles together."""
 
     @property
@@ -60,25 +79,22 @@ class InterfaceSolver(Protocol):
     slots: list[Array]
 
     @property
-    def groups(self) -> Sequence[Placements]:
+    def groups(self) -> Sequence[PlacementGroup]:
         """This rank's placements."""
 
-    def view(self, g: int, rows: Sparse) -> View:
-        """The functionals ``rows @ u`` of the fields of group g, as functions of its inputs."""
+    def view(self, group_number: int, rows: Sparse) -> View:
+        """The functionals ``rows @ u`` of the fields of a group, as functions of its inputs."""
 
-    def local(self, g: int, solved: InterfaceSolution) -> tuple[Any, Array]:
-        """The state and the inputs of group g in a solution, which its views take."""
+    def local(self, group_number: int, solved: InterfaceSolution) -> tuple[LocalState, Array]:
+        """The state and the inputs of a group in a solution, which its views take."""
 
-    def adjoint(
-        self, solved: InterfaceSolution, seeds: list[tuple[int, Array]]
-    ) -> list[tuple[View, Array]]:
+    def adjoint(self, solved: InterfaceSolution, seeds: list[InputSeed]) -> list[CouplingAdjoint]:
         """Solve the adjoint system ``Sigma^T psi = dJ / dLambda`` of an output J. Collective.
 
         Args:
             solved: The solution at which J is differentiated.
-            seeds: The numbers of some groups, each with J's derivatives by the group's inputs.
+            seeds: J's derivatives by the inputs of the groups on which it depends.
 
         Returns:
-            For each group, the view of what it gives to its neighbours, and the weight that psi
-            puts on each functional of that view.
+            Each group's share of psi.
         """

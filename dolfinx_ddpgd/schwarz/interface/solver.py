@@ -5,7 +5,6 @@ that is calibrated on the model, and Newton's method around GMRES for ``Clustere
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +13,12 @@ from ...base.errors import ConvergenceError
 from ...base.parallel import broadcast, collective_errors, summed
 from ...base.petsc import Options, free_dead_objects
 from ...base.without_petsc import Action
-from ...pgd.protocol import View
+from ...pgd.protocol import LocalState, View
 from ..structure.structure import Structure
 from .coarse_space import AnalysedPair, analyse_pairs
 from .krylov import Krylov, KrylovCache, new_krylov
 from .preconditioner import TwoLevel
-from .protocol import InterfaceSolution
+from .protocol import CouplingAdjoint, InputSeed, InterfaceSolution
 from .system import InterfaceSystem, SchwarzOperator
 
 SINGULAR = 1e12  # a solution so much larger than its right-hand side is round-off
@@ -151,23 +150,24 @@ class SchwarzSolver:
         solution, _ = self._gmres(self._krylovs[None], system, rhs, rtol, transpose)
         return solution
 
-    def view(self, g: int, rows: Sparse) -> View:
-        """The functionals ``rows @ u`` of the fields of group g."""
-        return self.operator.solvers[g].view(rows, len(self.groups[g].members))
+    def view(self, group_number: int, rows: Sparse) -> View:
+        """The functionals ``rows @ u`` of the fields of a group."""
+        solver = self.operator.solvers[group_number]
+        return solver.view(rows, len(self.groups[group_number].members))
 
-    def local(self, g: int, solved: InterfaceSolution) -> tuple[Any, Array]:
-        """The state and the ``(n, c)`` interface values of group g in a solution."""
-        return solved.states[g], self.groups[g].block(solved.traces)
+    def local(self, group_number: int, solved: InterfaceSolution) -> tuple[LocalState, Array]:
+        """The state and the ``(n, c)`` interface values of a group in a solution."""
+        return solved.states[group_number], self.groups[group_number].block(solved.traces)
 
-    def adjoint(
-        self, solved: InterfaceSolution, seeds: list[tuple[int, Array]]
-    ) -> list[tuple[View, Array]]:
+    def adjoint(self, solved: InterfaceSolution, seeds: list[InputSeed]) -> list[CouplingAdjoint]:
         """Solve ``Sigma^T psi = seeds``; give each group's view and its block of ``R^T psi``."""
         rhs = np.zeros(len(solved.traces))
-        for g, derivatives in seeds:
-            self.groups[g].block(rhs)[:] += derivatives
+        for seed in seeds:
+            block = self.groups[seed.group_number].block(rhs)
+            block += seed.by_inputs
         psi = self.solve_for(self.system_of(solved), rhs, transpose=True)
-        return list(zip(self.operator.views, self.operator.cotangents(psi), strict=True))
+        by_group = zip(self.operator.views, self.operator.cotangents(psi), strict=True)
+        return [CouplingAdjoint(view, weights) for view, weights in by_group]
 
     def _solve(
         self,

@@ -16,14 +16,13 @@ Sigma is never assembled. ``InterfaceSystem.apply`` is the product that GMRES's 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array, Sparse, blocks, from_entries, grouped, join, selection
 from ...base.ghosts import GhostExchange
 from ...base.parallel import collective_errors
-from ...pgd.protocol import Response, View
+from ...pgd.protocol import LocalState, Response, View
 from ..structure.structure import Structure
 from .distribution import BlockNumbering, Distribution
 
@@ -91,7 +90,7 @@ class SchwarzOperator:
         self._change = np.zeros(len(self.fixed))
         self._change_blocks = [group.block(self._change) for group in self.groups]
 
-    def at(self, values: Array, states: list[Any] | None = None) -> "InterfaceSystem":
+    def at(self, values: Array, states: list[LocalState] | None = None) -> "InterfaceSystem":
         """The interface system at these parameter values, whose ``states`` may be known already.
 
         As in the paper, the parametric modes are evaluated here, once, before GMRES starts.
@@ -125,7 +124,7 @@ class SchwarzOperator:
             for group, span in zip(self.groups, self._reading_spans, strict=True)
         ]
 
-    def _states(self, values: Array) -> list[Any]:
+    def _states(self, values: Array) -> list[LocalState]:
         """The parametric modes of each group at the model's parameter values."""
         with_frozen = np.concatenate([values, self.structure.layout.frozen])
         with collective_errors(self.distribution.comm):
@@ -148,7 +147,7 @@ class InterfaceSystem:
 
     operator: SchwarzOperator
     values: Array
-    states: list[Any]
+    states: list[LocalState]
     responses: list[Response]
 
     def residual(self, traces: Array | None) -> Array:

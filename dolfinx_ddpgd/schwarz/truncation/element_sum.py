@@ -1,13 +1,13 @@
 """A matrix that is the sum of one small matrix for each placement, applied without assembly."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, blocks, grouped, join
 from ...base.ghosts import GhostExchange
-from ...pgd.protocol import View
+from ...pgd.protocol import LocalState, View
 from ..interface.coarse import Pattern
 from ..interface.products import PADDING, prepared_product, stack_padded
 from .elements import PlacementElement
@@ -108,7 +108,7 @@ class ElementSum:
         for stack, matrices in zip(stacks, self._matrices, strict=True):
             self._evaluations += _evaluations(stack, matrices)
 
-    def form(self, states: list[Any]) -> None:
+    def form(self, states: list[LocalState]) -> None:
         """Evaluate the small matrices, for the parts' parametric modes ``states``."""
         for view, state_index, state_rows, matrices in self._evaluations:
             view.matrices(states[state_index], state_rows, matrices)

@@ -5,15 +5,16 @@ sample's unknowns follow those of the one before. A batch needs one rank.
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ...base.arrays import Array, Sparse, grouped, join
 from ...base.ghosts import GhostExchange
 from ...base.parallel import collective_errors
-from ...pgd.protocol import LocalSolver, ProjectableView, View
+from ...pgd.protocol import LocalSolver, LocalState, ProjectableView, View
 from ..interface.distribution import BlockNumbering
+from ..interface.protocol import InputSeed
 from .element_sum import ElementGroup, ElementSum, GroupMatrices
 from .elements import InterfaceProjection, PlacementElement
 
@@ -74,11 +75,11 @@ class TruncatedOperator:
 
         # Only groups with loads or prescribed values add to the right-hand side.
         self._rhs_views: dict[int, View] = {}
-        for g, group in enumerate(self.groups):
-            if group.fixed_amplitudes.size or parts[g].has_data:
+        for group_number, group in enumerate(self.groups):
+            if group.fixed_amplitudes.size or parts[group_number].has_data:
                 element = group.element
                 fixed_modes = element.surroundings.fixed_modes
-                self._rhs_views[g] = element.view.projected(element.test, fixed_modes)
+                self._rhs_views[group_number] = element.view.projected(element.test, fixed_modes)
 
     def in_all_samples(self, numbers: Array, size: int) -> Array:
         """Repeat each row of numbers for each sample, shifted by ``size`` from one to the next."""
@@ -101,7 +102,7 @@ class TruncatedOperator:
             self.batch_size * numbering.owned.start, self.batch_size * numbering.owned.stop
         )
 
-    def states(self, values: Array) -> list[Any]:
+    def states(self, values: Array) -> list[LocalState]:
         """The parametric modes of this rank's parts, from a row of values for each sample."""
         frozen = self.structure.layout.frozen
         if len(frozen):
@@ -109,19 +110,21 @@ class TruncatedOperator:
         with collective_errors(self.distribution.comm):
             return [solver.state(values.take(slots)) for solver, slots in self._parts]
 
-    def state_of(self, g: int, states: list[Any]) -> Any:
-        """The state of the members of group g, cut from that of their part."""
-        group = self.groups[g]
-        return states[group.state_index].of(group.state_rows)
+    def state_of(self, group_number: int, states: list[LocalState]) -> LocalState:
+        """The state of the members of a group, cut from that of their part."""
+        group = self.groups[group_number]
+        of_part = states[group.state_index]
+        # Only block PGD is truncated, so this is a ``BlockState``.
+        return of_part.of(group.state_rows)  # type: ignore[attr-defined]
 
-    def rhs(self, states: list[Any]) -> Array:
+    def rhs(self, states: list[LocalState]) -> Array:
         """The right-hand side b: what the loads and the prescribed values give the amplitudes."""
         total = np.zeros(self.exchange.size)
-        for g, view in self._rhs_views.items():
-            positions = self._written_positions[g]
-            fixed_amplitudes = self.groups[g].fixed_amplitudes
+        for group_number, view in self._rhs_views.items():
+            positions = self._written_positions[group_number]
+            fixed_amplitudes = self.groups[group_number].fixed_amplitudes
             shares = np.empty(positions.shape)
-            response = view.bind(self.state_of(g, states))
+            response = view.bind(self.state_of(group_number, states))
             response.evaluate(fixed_amplitudes if fixed_amplitudes.size else None, shares)
             total += np.bincount(positions.ravel(), shares.ravel(), len(total))
         return self.exchange.collect(total)
@@ -134,9 +137,9 @@ class TruncatedOperator:
         """T, with a matrix for each member, and with the entries and the pattern of ``T - I``."""
         return ElementSum(self._terms_of_t(share_constant=False), self.owned)
 
-    def view(self, g: int, rows: Sparse) -> View:
-        """The functionals ``rows @ u`` of the fields of group g, as functions of its inputs."""
-        group = self.groups[g]
+    def view(self, group_number: int, rows: Sparse) -> View:
+        """The functionals ``rows @ u`` of the fields of a group, as functions of its inputs."""
+        group = self.groups[group_number]
         view = cast(ProjectableView, self.structure.parts[group.part].solver.view(rows))
         return view.projected(np.eye(rows.shape[0]), group.element.inputs)
 
@@ -146,22 +149,22 @@ class TruncatedOperator:
         elements = [group.element for group in self.groups]
         return [element.view.projected(element.test, element.inputs) for element in elements]
 
-    def inputs_of(self, g: int, amplitudes: Array) -> Array:
-        """The inputs of each member of group g, from this rank's amplitudes and their ghosts."""
-        own_amplitudes = amplitudes[self._read_positions[g]]
-        fixed_amplitudes = self.groups[g].fixed_amplitudes
+    def inputs_of(self, group_number: int, amplitudes: Array) -> Array:
+        """The inputs of each member of a group, from this rank's amplitudes and their ghosts."""
+        own_amplitudes = amplitudes[self._read_positions[group_number]]
+        fixed_amplitudes = self.groups[group_number].fixed_amplitudes
         if fixed_amplitudes.size:
             return np.hstack([own_amplitudes, fixed_amplitudes])
         return own_amplitudes
 
-    def from_inputs(self, seeds: list[tuple[int, Array]]) -> Array:
+    def from_inputs(self, seeds: list[InputSeed]) -> Array:
         """Derivatives by the amplitudes, summed from those by the inputs of some groups.
 
-        This is the transpose of ``inputs_of``. ``seeds`` has each group's number and derivatives.
+        This is the transpose of ``inputs_of``.
         """
         total = np.zeros(self.exchange.size)
-        for g, by_inputs in seeds:
-            positions = self._read_positions[g]
+        for group_number, by_inputs in seeds:
+            positions = self._read_positions[group_number]
             by_own_amplitudes = by_inputs[:, : positions.shape[1]]
             total += np.bincount(positions.ravel(), by_own_amplitudes.ravel(), len(total))
         return self.exchange.collect(total)
@@ -210,9 +213,9 @@ class TruncatedOperator:
                 group,
                 left=group.element.test,
                 right=group.element.trial,
-                rows=self._written[g],
-                columns=self.read[g],
-                shared=share_constant and self.constant[g],
+                rows=self._written[group_number],
+                columns=self.read[group_number],
+                shared=share_constant and self.constant[group_number],
             )
-            for g, group in enumerate(self.groups)
+            for group_number, group in enumerate(self.groups)
         ]

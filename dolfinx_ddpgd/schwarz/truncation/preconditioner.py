@@ -9,12 +9,12 @@ If Z holds all modes, P is the inverse itself. Every call is collective.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array, Sparse, from_entries, grouped, join
 from ...base.ghosts import GhostExchange
+from ...pgd.protocol import LocalState
 from ..interface.distribution import BlockNumbering
 from . import costs
 from .element_sum import ElementSum, GroupMatrices, MatrixProduct
@@ -34,7 +34,7 @@ class ExactInverse:
         self._t_minus_identity = costs.solver_for(self.t, operator, operator.projection.amplitudes)
         self._is_regular = False
 
-    def set_up(self, states: list[Any]) -> None:
+    def set_up(self, states: list[LocalState]) -> None:
         """Form T for these parametric modes, and factorise ``T - I``."""
         self.t.form(states)
         self._is_regular = self._t_minus_identity.update(self.t.entries)
@@ -75,7 +75,7 @@ class CoarseCorrection:
         self._g_times = self._g.product(self._fine_exchange, self._coarse_exchange)
         self._is_regular = False
 
-    def set_up(self, states: list[Any]) -> None:
+    def set_up(self, states: list[LocalState]) -> None:
         """Form T and G for these parametric modes, and factorise ``-E = G Z - I``."""
         self.t.form(states)
         self._g.form(states)
@@ -121,7 +121,7 @@ def _coarse_terms(
     pairs = operator.projection.truncation.pairs
     terms_of_g = []
     terms_of_gz = []
-    for g, group in enumerate(operator.groups):
+    for number, group in enumerate(operator.groups):
         element = group.element
         on_both_sides = []
         on_own_side = []
@@ -131,9 +131,9 @@ def _coarse_terms(
         test = block_diagonal(on_both_sides).T @ element.test
         trial = element.trial @ block_diagonal(on_own_side)
 
-        coarse = unknowns[g]
-        fine = operator.read[g]
-        shared = operator.constant[g]
+        coarse = unknowns[number]
+        fine = operator.read[number]
+        shared = operator.constant[number]
         terms_of_g.append(GroupMatrices(group, test, element.trial, coarse, fine, shared))
         terms_of_gz.append(GroupMatrices(group, test, trial, coarse, coarse))
     return terms_of_g, terms_of_gz

@@ -1,7 +1,6 @@
 """The truncated interface system ``(I - T) x = b``, solved by preconditioned GMRES."""
 
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,9 @@ from ...base.errors import ConvergenceError
 from ...base.parallel import concatenated
 from ...base.petsc import Options
 from ...base.without_petsc import Action
-from ...pgd.protocol import View
+from ...pgd.protocol import LocalState, View
 from ..interface.krylov import Krylov, KrylovCache, new_krylov
-from ..interface.protocol import InterfaceSolution
+from ..interface.protocol import CouplingAdjoint, InputSeed, InterfaceSolution
 from ..interface.solver import SINGULAR, solve_by_gmres
 from . import costs
 from .elements import InterfaceProjection
@@ -42,7 +41,7 @@ class TruncatedSolver:
         self.groups = self.operator.groups
         self.slots = self.operator.slots
         self._krylovs = KrylovCache(self._new_krylov)
-        self._set_up_for: list[Any] | None = None
+        self._set_up_for: list[LocalState] | None = None
 
     @cached_property
     def for_batches(self) -> "TruncatedSolver":
@@ -71,26 +70,27 @@ class TruncatedSolver:
         """The amplitudes of all ranks, on every rank."""
         return concatenated(self.comm, solved.traces[: self.operator.exchange.held_count])
 
-    def view(self, g: int, rows: Sparse) -> View:
-        """The functionals ``rows @ u`` of the fields of group g, as functions of its inputs."""
-        return self.operator.view(g, rows)
+    def view(self, group_number: int, rows: Sparse) -> View:
+        """The functionals ``rows @ u`` of the fields of a group, as functions of its inputs."""
+        return self.operator.view(group_number, rows)
 
-    def local(self, g: int, solved: InterfaceSolution) -> tuple[Any, Array]:
-        """The state and the inputs of group g in a solution."""
-        return self.operator.state_of(g, solved.states), self.operator.inputs_of(g, solved.traces)
+    def local(self, group_number: int, solved: InterfaceSolution) -> tuple[LocalState, Array]:
+        """The state and the inputs of a group in a solution."""
+        state = self.operator.state_of(group_number, solved.states)
+        inputs = self.operator.inputs_of(group_number, solved.traces)
+        return state, inputs
 
-    def adjoint(
-        self, solved: InterfaceSolution, seeds: list[tuple[int, Array]]
-    ) -> list[tuple[View, Array]]:
+    def adjoint(self, solved: InterfaceSolution, seeds: list[InputSeed]) -> list[CouplingAdjoint]:
         """Solve ``(I - T)^T psi = seeds``; give each group's view, and psi on its outputs."""
         rhs = self.operator.from_inputs(seeds)
         psi, _ = self._gmres(solved.values, solved.states, rhs, transpose=True)
-        return list(zip(self.operator.views, self.operator.cotangents(psi), strict=True))
+        by_group = zip(self.operator.views, self.operator.cotangents(psi), strict=True)
+        return [CouplingAdjoint(view, weights) for view, weights in by_group]
 
     def _gmres(
         self,
         values: Array,
-        states: list[Any],
+        states: list[LocalState],
         rhs: Array,
         options: Options | None = None,
         rtol: float | None = None,
