@@ -192,18 +192,19 @@ class CoupledSolution(SteadySolution):
         refined = coupler.refined
         solved = self._untruncated()
         system = refined.schwarz.system_at(solved.values)
-        better = refined.of_traces(refined.schwarz.solve(system, {}, solved.traces, _ROUGH_RTOL))
+        corrected = refined.schwarz.solve(system, {}, start=solved.traces, rtol=_ROUGH_RTOL)
+        better = refined.of_traces(corrected)
 
         domain = coupler.outputs.domain
         errors = [0.0]
         for name in names:
             with collective_errors(coupler.comm):
                 if name == UNKNOWN:
-                    own = self._difference_on_this_rank(better, often)
+                    on_this_rank = self._difference_on_this_rank(better, often)
                 else:
                     reference = coupler.on_domain(better)
-                    own = field_difference(name, domain, self.nodal, domain, reference)
-            error, size = np.max(coupler.comm.allgather(tuple(own)), axis=0)
+                    on_this_rank = field_difference(name, domain, self.nodal, domain, reference)
+            error, size = np.max(coupler.comm.allgather(tuple(on_this_rank)), axis=0)
             errors.append(float(Difference(error, size).relative))
         parts = coupler.structure.parts
         return max(errors) + max(part.solver.dofs.separation_error for part in parts)
@@ -222,9 +223,8 @@ class CoupledSolution(SteadySolution):
                 copies = all_copies[start : start + _PLACEMENTS_AT_A_TIME]
                 difference = mesh.read(better, mesh.all_dofs(), copies)[:, owned]
                 size = max(size, largest(difference))
-                difference -= mesh.read(self.local_solutions, mesh.all_dofs(often), copies)[
-                    :, owned
-                ]
+                all_dofs = mesh.all_dofs(often)
+                difference -= mesh.read(self.local_solutions, all_dofs, copies)[:, owned]
                 error = max(error, largest(difference))
         return Difference(error, size)
 

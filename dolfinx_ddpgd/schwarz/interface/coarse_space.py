@@ -91,7 +91,7 @@ def analyse_pairs(structure: Structure, pairing: Pairing) -> list[AnalysedPair]:
         if low_rank is not None:
             # G must be formed with the very inverse that the first level applies.
             inverse = np.eye(block.size) + low_rank.left @ low_rank.right.T
-            block = PairBlock(block.links, block.positions, inverse)
+            block = PairBlock(block.restrictions, block.positions, inverse)
         pairs.append(AnalysedPair(block, coarse_modes, low_rank))
     return pairs
 

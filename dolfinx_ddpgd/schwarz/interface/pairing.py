@@ -32,15 +32,15 @@ class Pairing:
 
     Attributes:
         ends: The placement on each side of each pair, ``(L, 2)``.
-        links: The number of the restriction by which each side takes its values, ``(L, 2)``.
+        restrictions: The number of the restriction by which each side takes its values, ``(L, 2)``.
             Side 1 may have ``NO_LINK``.
         kind: The kind of each pair, ``(L,)``.
         surroundings: A label for each placement, ``(N,)``, shared by those with the same roles.
     """
 
     def __init__(self, structure: Structure) -> None:
-        self.ends, self.links = _pair_up_links(structure)
-        _, self.kind = distinct_rows(self.links)
+        self.ends, self.restrictions = _pair_up_links(structure)
+        _, self.kind = distinct_rows(self.restrictions)
         self._role_codes, self._pairs = self._tabulate_by_placement(len(structure.widths))
         _, self.surroundings = distinct_rows(self._role_codes)
 
@@ -64,14 +64,17 @@ class Pairing:
         # These three have an entry for each side of each pair. Codes sort as roles do.
         placement = self.ends.ravel()
         pair = np.repeat(np.arange(len(self.ends)), len(SIDES))
-        code = (len(SIDES) * self.kind[:, None] + np.array(SIDES)).ravel()
+        code_by_side = len(SIDES) * self.kind[:, None] + np.array(SIDES)
+        code = code_by_side.ravel()
 
         order = np.lexsort((code, placement))
         row = placement[order]
         role_counts = np.bincount(row, minlength=placement_count)
-        column = np.arange(len(row)) - offsets(role_counts)[row]
+        first_of_row = offsets(role_counts)
+        column = np.arange(len(row)) - first_of_row[row]
 
-        shape = (placement_count, int(role_counts.max(initial=1)))
+        most_roles = int(role_counts.max(initial=1))
+        shape = (placement_count, most_roles)
         role_codes = np.full(shape, _PADDING)
         role_codes[row, column] = code[order]
         pairs = np.full(shape, _PADDING)
@@ -80,7 +83,7 @@ class Pairing:
 
 
 def _pair_up_links(structure: Structure) -> tuple[Array, Array]:
-    """Join each link with the one that runs the other way: the pairs' ends, and their links."""
+    """Join each link with the one that runs the other way: the pairs' ends and restrictions."""
     links = structure.links
     lower = np.minimum(links.target, links.source)
     upper = np.maximum(links.target, links.source)
@@ -88,10 +91,11 @@ def _pair_up_links(structure: Structure) -> tuple[Array, Array]:
 
     # The link whose restriction has the higher number comes first, so like pairs are listed alike.
     order = np.lexsort((-links.kind, pair_key))
-    _, first, directions = np.unique(pair_key[order], return_index=True, return_counts=True)
+    _, first, link_counts = np.unique(pair_key[order], return_index=True, return_counts=True)
     forward = order[first]
-    backward = order[first + directions - 1]
+    backward = order[first + link_counts - 1]  # the forward link again, if it is the only one
 
     ends = np.column_stack([links.target[forward], links.source[forward]])
-    backward_restriction = np.where(directions > 1, links.kind[backward], NO_LINK)
-    return ends, np.column_stack([links.kind[forward], backward_restriction])
+    backward_restriction = np.where(link_counts > 1, links.kind[backward], NO_LINK)
+    restrictions = np.column_stack([links.kind[forward], backward_restriction])
+    return ends, restrictions

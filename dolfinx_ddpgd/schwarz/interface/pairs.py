@@ -34,12 +34,13 @@ class PairBlock:
     """The inverted block of one kind of pair. Its d unknowns are side 0's, then side 1's.
 
     Attributes:
-        links: For each side, the restriction by which it takes its values, or ``NO_LINK``.
+        restrictions: For each side, the number of the restriction by which it takes its values,
+            or ``NO_LINK``.
         positions: For each side, where its unknowns stand among its part's interface dofs.
         inverse: ``D^-1``, of shape ``(d, d)``.
     """
 
-    links: list[int]
+    restrictions: list[int]
     positions: list[Array]
     inverse: Array
 
@@ -101,29 +102,30 @@ def sample_pairs(
 
     for _, alike in grouped(pairing.kind):
         placements = pairing.ends[alike[0]]
-        links = pairing.links[alike[0]].tolist()
+        restrictions = pairing.restrictions[alike[0]].tolist()
         parts = structure.layout.part[placements]
 
         positions = []
         taken = []
         for side in SIDES:
             giver = parts[1 - side]
-            restriction = _restriction(structure, links[side])
+            restriction = _restriction(structure, restrictions[side])
             weights = restriction.reading(read[giver], structure.parts[giver].readable)
             positions.append(restriction.positions)
             taken.append(_restricted(weights, readings[giver]))
 
         is_free_interface = placements[0] == placements[1]
         inverse = _inverse_or_identity(_take_out_block(positions, taken, is_free_interface))
-        block = PairBlock(links, positions, inverse)
+        block = PairBlock(restrictions, positions, inverse)
         shares = [_share_of(block, side, taken[1 - side]) for side in SIDES]
-        yield SampledPair(block, _rigid_motions(structure, placements, positions), parts, shares)
+        rigid_motions = _rigid_motions(structure, placements, positions)
+        yield SampledPair(block, rigid_motions, parts, shares)
 
 
-def sample_view(view: View, solver: LocalSolver, rows: int, points: Array) -> ResponseSamples:
+def sample_view(view: View, solver: LocalSolver, row_count: int, points: Array) -> ResponseSamples:
     """The affine map of a view with so many functionals, at each row of parameter values."""
-    matrices = np.empty((len(points), rows, len(solver.dofs.interface)))
-    loads = np.empty((len(points), rows))
+    matrices = np.empty((len(points), row_count, len(solver.dofs.interface)))
+    loads = np.empty((len(points), row_count))
     for i, point in enumerate(points):
         state = solver.state(point[None])
         view.matrices(state, slice(None), matrices[i : i + 1])
@@ -160,8 +162,8 @@ def rows_of_t(
     rows = Sparse(weights) @ selection(interface_dofs, part.readable)
 
     partner = 1 - side
-    if block.links[partner] != NO_LINK:
-        restriction = structure.links.restrictions[block.links[partner]]
+    if block.restrictions[partner] != NO_LINK:
+        restriction = structure.links.restrictions[block.restrictions[partner]]
         to_partner = restriction.reading(np.arange(part.readable), part.readable)
         rows += Sparse(through_inverse[:, block.unknowns_of(partner)]) @ to_partner
     return rows
@@ -175,11 +177,11 @@ def _unknowns_of(positions: list[Array], side: int) -> slice:
     return slice(first_of_side_1, None)
 
 
-def _restriction(structure: Structure, link: int) -> Restriction:
+def _restriction(structure: Structure, number: int) -> Restriction:
     """The restriction of this number; one without rows for ``NO_LINK``."""
-    if link == NO_LINK:
+    if number == NO_LINK:
         return _NO_RESTRICTION
-    return structure.links.restrictions[link]
+    return structure.links.restrictions[number]
 
 
 def _sample_dofs(part: Part, dofs: Array, points: Array) -> ResponseSamples:

@@ -67,7 +67,8 @@ class SchwarzOperator:
 
         read = read_dofs(structure)
         counts_by_part = np.array([len(dofs) for dofs in read])
-        readings = distribution.number_by_placement(counts_by_part[structure.layout.part])
+        counts_by_placement = counts_by_part[structure.layout.part]
+        readings = distribution.number_by_placement(counts_by_placement)
         self._restriction, self._exchange = _assemble_restriction(distribution, read, readings)
         self._restriction_transposed = self._restriction.T
 
@@ -78,7 +79,8 @@ class SchwarzOperator:
             part = structure.parts[group.part]
             dofs = read[group.part]
             count = len(group.members)
-            self.views.append(part.coupling_view(selection(dofs, part.readable), count))
+            rows = selection(dofs, part.readable)
+            self.views.append(part.coupling_view(rows, count))
             first = readings.start[group.members[0]] - readings.owned.start
             self._reading_spans.append(slice(first, first + count * len(dofs)))
             shapes.append((count, len(dofs)))
@@ -186,7 +188,8 @@ def _assemble_restriction(
     structure = distribution.structure
     links = structure.links
     interface = distribution.interface
-    incoming = np.flatnonzero(distribution.rank[links.target] == distribution.comm.rank)
+    target_is_local = distribution.rank[links.target] == distribution.comm.rank
+    incoming = np.flatnonzero(target_is_local)
 
     rows = []
     columns = []
@@ -197,15 +200,19 @@ def _assemble_restriction(
         restriction = links.restrictions[kind]
         entries = restriction.weights.tocoo()
         source_dofs = read[structure.layout.part[sources[0]]]
-        rows.append(interface.start[targets, None] + restriction.positions[entries.row])
-        columns.append(readings.start[sources, None] + source_dofs.searchsorted(entries.col))
+        # Links of one kind have the same entries, each link in its own rows and columns.
+        row_in_target = restriction.positions[entries.row]
+        column_in_source = source_dofs.searchsorted(entries.col)
+        rows.append(interface.start[targets, None] + row_in_target)
+        columns.append(readings.start[sources, None] + column_in_source)
         weights.append(np.tile(entries.data, len(alike)))
 
     exchange = GhostExchange.of_range(distribution.comm, readings.owned, join(columns))
     local_rows = join(rows) - interface.owned.start
     local_columns = exchange.positions(join(columns))
     shape = (interface.owned_size, exchange.size)
-    return from_entries([local_rows], [local_columns], weights, shape), exchange
+    matrix = from_entries([local_rows], [local_columns], weights, shape)
+    return matrix, exchange
 
 
 def _prescribed_values(distribution: Distribution) -> Array:

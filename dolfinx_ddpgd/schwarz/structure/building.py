@@ -43,7 +43,10 @@ def require_same_structure(comm: Comm, structure: Structure) -> None:
     layout = structure.layout
     integers = (structure.widths, layout.slots, structure.links.source, layout.fixed)
     digests = [zlib.crc32(np.ascontiguousarray(array)) for array in integers]
-    extremes = [(e.name, e.sign, e.field, e.component) for e in structure.extremes]
+    extremes = [
+        (extreme.name, extreme.sign, extreme.field, extreme.component)
+        for extreme in structure.extremes
+    ]
     reals = (layout.frozen, layout.fixed_values, layout.shift, layout.rotation)
     sums = [checksum(array) for array in reals]
     for part in structure.parts:
@@ -52,6 +55,7 @@ def require_same_structure(comm: Comm, structure: Structure) -> None:
 
 
 def _read_extremes(outputs: Any, structure: Structure) -> tuple[Extreme, ...]:
+    """A caller's dictionary of ``Max`` and ``Min`` over all placements, once checked."""
     domain = domain_of(structure)
     shapes = domain.shapes  # which refuses parts whose fields of one name differ
     if outputs is None:

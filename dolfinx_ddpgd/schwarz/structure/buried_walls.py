@@ -35,8 +35,11 @@ def describe_buried_wall(
         noise = placing_noise(layout, other_grid)
         return buried(walls_of(part, variant), part.body.grid, other_grid, into_other, noise)
 
-    has_cells = np.array([len(part.body.grid.cell_nodes) > 0 for part in parts])[layout.part]
-    pairs, _ = distinct_rows(np.column_stack([meetings.kind, unfreed.number[meetings.target]]))
+    part_has_cells = np.array([len(part.body.grid.cell_nodes) > 0 for part in parts])
+    has_cells = part_has_cells[layout.part]
+    # One pair stands for all that lie alike, and whose targets leave the same dofs free.
+    variant_of_target = unfreed.number[meetings.target]
+    pairs, _ = distinct_rows(np.column_stack([meetings.kind, variant_of_target]))
     for target, source in zip(meetings.target[pairs], meetings.source[pairs], strict=True):
         if not (has_cells[target] and has_cells[source]):
             continue

@@ -36,8 +36,8 @@ class _Adjacency:
     """Which cells surround which nodes. A query's cost does not grow with the rest of the mesh."""
 
     def __init__(self, grid: Grid) -> None:
-        cell_count, nodes_of_cell = grid.cell_nodes.shape
-        cells = np.repeat(np.arange(cell_count), nodes_of_cell)
+        cell_count, nodes_per_cell = grid.cell_nodes.shape
+        cells = np.repeat(np.arange(cell_count), nodes_per_cell)
         self.node_cells = Sparse((np.ones(len(cells)), (grid.cell_nodes.ravel(), cells)))
         self._cell_nodes = grid.cell_nodes
         self._cell_counts = np.diff(self.node_cells.indptr)
@@ -133,19 +133,19 @@ def _cells_of_parts(
     In that case the regions stay as they are, and further small parts cover their borders.
     """
     prefix = "region" if tagged else "part"
-    cores = {f"{prefix}{label}": cells for label, cells in grouped(regions)}
+    ungrown = {f"{prefix}{label}": cells for label, cells in grouped(regions)}
     grown = {}
-    for name, cells in cores.items():
+    for name, cells in ungrown.items():
         grown[name] = adjacency.cells_around(np.unique(grid.cell_nodes[cells]), overlap)
 
     def gains_parameters(name: str) -> bool:
-        before = _parameter_count(equations, grid, adjacency.inner_nodes(cores[name]))
+        before = _parameter_count(equations, grid, adjacency.inner_nodes(ungrown[name]))
         after = _parameter_count(equations, grid, adjacency.inner_nodes(grown[name]))
         # A strip along a border has two parameters itself, so it is no help against those.
         return after > max(2, before + 1)
 
-    if tagged and any(gains_parameters(name) for name in cores):
-        return cores | _strips_and_patches(adjacency, regions, overlap, grid.element)
+    if tagged and any(gains_parameters(name) for name in ungrown):
+        return ungrown | _strips_and_patches(adjacency, regions, overlap, grid.element)
     return grown
 
 
@@ -249,8 +249,9 @@ def _deepest_holders(grid: Grid, candidates: list[_PartNodes]) -> Array:
     """For each node, the first of the parts that hold it farthest from their interfaces."""
     holders = np.full(len(grid.nodes), -1)
     best_depths = np.full(len(grid.nodes), -1.0)
-    for number, (_, inner, nodes) in enumerate(candidates):
-        interface = np.setdiff1d(nodes, inner, assume_unique=True)
+    for number, candidate in enumerate(candidates):
+        inner = candidate.inner
+        interface = np.setdiff1d(candidate.nodes, inner, assume_unique=True)
         depths = np.full(len(inner), np.inf)
         if len(interface):
             distances, _ = cKDTree(grid.nodes[interface]).query(grid.nodes[inner])

@@ -11,13 +11,14 @@ from .structure import Structure
 def hidden_cells(structure: Structure) -> dict[int, Array]:
     """For each placement, the cells that a finer or an earlier neighbour shows in its place."""
     layout = structure.layout
-    rank = _ranks_by_fineness(structure)
+    position = _positions_by_fineness(structure)
     meetings = meeting_pairs(structure.parts, layout, layout.part)
     hidden: dict[int, list[Array]] = {}
     for _, pairs in grouped(meetings.kind):
         targets = meetings.target[pairs]
         sources = meetings.source[pairs]
-        yielding = targets[rank[sources] < rank[targets]]
+        source_comes_first = position[sources] < position[targets]
+        yielding = targets[source_comes_first]
         if len(yielding):
             covered = _covered_cells(structure, targets[0], sources[0])
             for placement in yielding.tolist():
@@ -25,7 +26,7 @@ def hidden_cells(structure: Structure) -> dict[int, Array]:
     return {placement: join(cells) for placement, cells in hidden.items()}
 
 
-def _ranks_by_fineness(structure: Structure) -> Array:
+def _positions_by_fineness(structure: Structure) -> Array:
     """The position of each placement if all are sorted by the size of their cells."""
     # In single precision, sizes that differ by round-off are equal.
     sizes = np.array([_cell_size(part.body.grid) for part in structure.parts], np.float32)

@@ -125,12 +125,12 @@ def _cell_moments(part: Part) -> Array:
     They tell whether two meshes have the same cells around a node, without matching any cells.
     """
     grid = part.body.grid
-    nodes_of_cell = grid.cell_nodes.shape[1]
+    nodes_per_cell = grid.cell_nodes.shape[1]
     points = grid.nodes[grid.cell_nodes]
     from_middle = points - points.mean(axis=1, keepdims=True)
     about_middle = from_middle.transpose(0, 2, 1) @ from_middle
     # The parallel axis theorem moves the moments from a cell's middle to each of its nodes.
-    shifts = nodes_of_cell * from_middle[..., None] * from_middle[..., None, :]
+    shifts = nodes_per_cell * from_middle[..., None] * from_middle[..., None, :]
     about_nodes = np.add(shifts, about_middle[:, None], out=shifts)
     moments = np.zeros((len(grid.nodes), grid.dim, grid.dim))
     np.add.at(moments, grid.cell_nodes, about_nodes)

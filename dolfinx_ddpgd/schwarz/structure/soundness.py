@@ -1,8 +1,8 @@
 """Checks of a whole structure: that something holds it, and that its overlaps stay together.
 
-Linked placements can only move as one group. A constant or a rigid motion of the group is held if
-any of its placements holds it. So each placement gives a matrix that is positive on what it holds,
-and the group is loose if the sum of these matrices is singular.
+Linked placements form an *island*, which can only move as one. A constant or a rigid motion of the
+island is held if any of its placements holds it. So each placement gives a matrix that is positive
+on what it holds, and the island is loose if the sum of these matrices is singular.
 """
 
 from dataclasses import replace
@@ -49,64 +49,65 @@ def checked(structure: Structure) -> Structure:
 # What holds the structure.
 
 
-class _LinkedGroups(NamedTuple):
-    """The connected groups of placements.
+class _Islands(NamedTuple):
+    """The sets of placements that links connect.
 
     Attributes:
-        total: The number of groups.
-        group: The group of each placement.
-        to_own_motions: For each placement, the matrix that takes the amplitudes of its group's
+        total: The number of islands.
+        island: The island of each placement.
+        to_own_motions: For each placement, the matrix that takes the amplitudes of its island's
             rigid motions to those of its own. Shape ``(placements, motions, motions)``.
     """
 
     total: int
-    group: Array
+    island: Array
     to_own_motions: Array
 
     @classmethod
-    def of(cls, structure: Structure) -> "_LinkedGroups":
-        """The groups that a structure's links connect."""
+    def of(cls, structure: Structure) -> "_Islands":
+        """The islands of a structure."""
         links = structure.links
         size = len(structure.layout)
         graph = Sparse((np.ones(len(links.kind)), (links.target, links.source)), (size, size))
-        total, group = connected_components(graph, directed=False)
-        return cls(total, group, _to_own_motions(structure, group))
+        total, island = connected_components(graph, directed=False)
+        return cls(total, island, _to_own_motions(structure, island))
 
     def summed(self, matrices: Array) -> Array:
-        """Each group's sum of quadratic forms, which are given in the placements' own motions."""
+        """Each island's sum of quadratic forms, which are given in the placements' own motions."""
         transfer = self.to_own_motions
         sums = np.zeros((self.total, *matrices.shape[1:]))
-        np.add.at(sums, self.group, transfer.transpose(0, 2, 1) @ matrices @ transfer)
+        np.add.at(sums, self.island, transfer.transpose(0, 2, 1) @ matrices @ transfer)
         return sums
 
 
 def _why_loose(structure: Structure, points: Array) -> str:
-    """In words, a group that nothing holds at one of these points; ``""`` if there is none.
+    """In words, an island that nothing holds at one of these points; ``""`` if there is none.
 
     The first point is the centre of the box.
     """
     layout = structure.layout
-    groups = _LinkedGroups.of(structure)
-    by_fixed_values = _held_by_fixed_values(structure, groups.to_own_motions.shape[1])
+    islands = _Islands.of(structure)
+    by_fixed_values = _held_by_fixed_values(structure, islands.to_own_motions.shape[1])
     gram_matrices = np.array(
         [gram_matrix_of_motions(part.body.grid, part.solver.dofs) for part in structure.parts]
     )
-    idle = projector_on_idle(groups.summed(gram_matrices[layout.part]))
+    idle = projector_on_idle(islands.summed(gram_matrices[layout.part]))
 
     for number, values in enumerate(points):
         held = by_fixed_values.copy()
         _add_held_by_equations(held, structure, values)
-        loose_groups = np.flatnonzero(leaves_a_motion_free(groups.summed(held) + idle))
-        if len(loose_groups):
-            placements = np.flatnonzero(groups.group == loose_groups[0])
+        is_loose = leaves_a_motion_free(islands.summed(held) + idle)
+        loose_islands = np.flatnonzero(is_loose)
+        if len(loose_islands):
+            placements = np.flatnonzero(islands.island == loose_islands[0])
             names = [layout.names[placement] for placement in placements]
             where = "" if number == 0 else f" at {structure.box.describe(values)}"
             return f"nothing holds {listed(names, 4)}{where}"
     return ""
 
 
-def _to_own_motions(structure: Structure, group: Array) -> Array:
-    """For each placement, its group's rigid motions as combinations of its own.
+def _to_own_motions(structure: Structure, island: Array) -> Array:
+    """For each placement, its island's rigid motions as combinations of its own.
 
     A rigid motion is affine, so it is known by its values at the corners of a simplex. Both sets
     of motions are evaluated there, and the one is fitted to the other.
@@ -114,25 +115,29 @@ def _to_own_motions(structure: Structure, group: Array) -> Array:
     layout = structure.layout
     dof_layout = structure.dof_layout
     centres = structure.centres
-    extents = np.array([part.body.grid.extent for part in structure.parts])[layout.part]
+    extent_of_part = np.array([part.body.grid.extent for part in structure.parts])
+    extents = extent_of_part[layout.part]
 
-    # A group's motions are about its middle and in units of its size, as a grid's own are.
-    group_middles = np.empty_like(centres)
-    group_sizes = np.empty(len(layout))
-    for _, members in grouped(group):
-        group_middles[members] = centres[members].mean(axis=0)
-        group_sizes[members] = np.ptp(centres[members], axis=0).max() + extents[members].max()
+    # An island's motions are about its middle and in units of its size, as a grid's own are.
+    island_middles = np.empty_like(centres)
+    island_sizes = np.empty(len(layout))
+    for _, members in grouped(island):
+        island_middles[members] = centres[members].mean(axis=0)
+        span_of_centres = np.ptp(centres[members], axis=0).max()
+        island_sizes[members] = span_of_centres + extents[members].max()
 
-    # The unit simplex in a part's centred coordinates, in the model's, and in its group's.
+    # The unit simplex in a part's centred coordinates, in the model's, and in its island's.
     simplex = np.vstack([np.zeros(structure.dim), np.eye(structure.dim)])
     turned_simplices = simplex @ layout.rotation.transpose(0, 2, 1)
     in_model = centres[:, None] + extents[:, None, None] * turned_simplices
-    in_group = (in_model - group_middles[:, None]) / group_sizes[:, None, None]
+    in_island = (in_model - island_middles[:, None]) / island_sizes[:, None, None]
 
     to_own_axes = dof_layout.value_rotation(layout.rotation).transpose(0, 2, 1)
-    group_motions = to_own_axes[:, None] @ dof_layout.rigid_motions(in_group)
-    own_motions = dof_layout.rigid_motions(simplex).reshape(dof_layout.dof_count(len(simplex)), -1)
-    return np.linalg.pinv(own_motions) @ group_motions.reshape(len(layout), *own_motions.shape)
+    island_motions = to_own_axes[:, None] @ dof_layout.rigid_motions(in_island)
+    dof_count = dof_layout.dof_count(len(simplex))
+    own_motions = dof_layout.rigid_motions(simplex).reshape(dof_count, -1)
+    island_motions = island_motions.reshape(len(layout), *own_motions.shape)
+    return np.linalg.pinv(own_motions) @ island_motions
 
 
 def _held_by_fixed_values(structure: Structure, motion_count: int) -> Array:

@@ -31,7 +31,10 @@ class InterfaceGramians:
     """
 
     def __init__(self, structure: Structure, pairing: Pairing, classes: list[Surroundings]) -> None:
-        self.pairs = list(sample_pairs(structure, pairing, lambda part, _: _sample_points(part)))
+        def points_for(part: Part, read_count: int) -> Array:
+            return _sample_points(part)
+
+        self.pairs = list(sample_pairs(structure, pairing, points_for))
         self._outputs = [_relative_outputs(part) for part in structure.parts]
         self._roles = [Role(kind, side) for kind in range(len(self.pairs)) for side in SIDES]
         self._classes_with: dict[Role, list[Surroundings]] = {role: [] for role in self._roles}
@@ -67,7 +70,8 @@ class InterfaceGramians:
             rows.append(_rows_for_mean_square(samples[:, :, positions]))
         part = self.pairs[role.kind].parts[role.side]
         rows.append(self._outputs[part][:, positions])
-        return compress_columns(np.vstack(rows).T).T
+        as_columns = np.vstack(rows).T
+        return compress_columns(as_columns).T
 
     def range_of_t(self, kind: int, values: dict[Role, Array]) -> Array:
         """Columns that span what T gives a kind of pair, if each role has the columns ``values``.
@@ -78,7 +82,8 @@ class InterfaceGramians:
         for side, share in enumerate(self.pairs[kind].shares):
             samples = share.matrices / np.sqrt(len(share.matrices))
             for source in self._roles_beside(Role(kind, side)):
-                columns.extend(samples[:, :, self._positions(source)] @ values[source])
+                positions = self._positions(source)
+                columns.extend(samples[:, :, positions] @ values[source])
         return compress_columns(np.hstack(columns))
 
     def _from_data(self, kind: int) -> Array:
@@ -121,8 +126,10 @@ def _relative_outputs(part: Part) -> Array:
     functionals = part.body.outputs.terms.vectors
     points = _sample_points(part)
     view = part.solver.view(functionals)
-    matrices = sample_view(view, part.solver, functionals.shape[0], points).matrices
-    sizes = np.abs(matrices).sum(axis=2).max(axis=0)
+    output_count = functionals.shape[0]
+    matrices = sample_view(view, part.solver, output_count, points).matrices
+    sizes_by_sample = np.abs(matrices).sum(axis=2)
+    sizes = sizes_by_sample.max(axis=0)
     relative = matrices / np.where(sizes > 0, sizes, 1.0)[:, None]
     return np.concatenate(relative) / np.sqrt(len(points))
 

@@ -157,8 +157,7 @@ def _assemble_z(
         first_columns = coarse.start[pairs, None] - coarse.owned.start
         rows.append(operator.in_all_samples(first_rows + amplitude, fine.size))
         columns.append(operator.in_all_samples(first_columns + mode, coarse.size))
-        entries.append(
-            np.tile(coarse_modes[kind][amplitude, mode], len(pairs) * operator.batch_size)
-        )
+        of_one_pair = coarse_modes[kind][amplitude, mode]
+        entries.append(np.tile(of_one_pair, len(pairs) * operator.batch_size))
     shape = (operator.batch_size * fine.owned_size, operator.batch_size * coarse.owned_size)
     return from_entries(rows, columns, entries, shape)
