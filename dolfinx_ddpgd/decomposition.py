@@ -55,8 +55,9 @@ def decompose(
         fields: ``{name: UFL expression}``, affine in the trial function: a flux, a stress.
         mass: A bilinear form. The problem is then ``mass(du/dt, v) + a(u, v) = L(v)``.
     """
+    from .fem.definition import Forms
     from .fem.entities import cell_regions
-    from .fem.export import Forms, export
+    from .fem.export import export
     from .fem.forms import space_of
     from .fem.space import Numbering
 

@@ -137,8 +137,9 @@ class Subdomain(_Placeable):
         fields: "types.Fields | None" = None,
         mass: "Form | None" = None,
     ) -> None:
+        from .fem.definition import Forms
         from .fem.entities import interface_dofs
-        from .fem.export import Forms, export
+        from .fem.export import export
         from .fem.forms import space_of
         from .fem.space import Numbering
 

@@ -13,7 +13,8 @@ from dolfinx_ddpgd.reduced_basis.regions import split
 from dolfinx_ddpgd.reduced_basis.snapshots import FullOrderSolves
 from dolfinx_ddpgd.reduced_basis.space import ReducedSpace
 from dolfinx_ddpgd.reduced_basis.training_set import SolutionSizes, TrainingSet
-from dolfinx_ddpgd.separated.coefficients import Coefficients, Factor
+from dolfinx_ddpgd.separated.coefficients import Coefficients
+from dolfinx_ddpgd.separated.factors import Factor
 from dolfinx_ddpgd.separated.parameters import Parameter
 from dolfinx_ddpgd.separated.separated import Separated
 from dolfinx_ddpgd.space.dof_layout import DofLayout

@@ -34,8 +34,6 @@ from .separation import Separator
 from .space import Numbering
 from .targets import Targets
 
-__all__ = ["Export", "Forms", "export"]
-
 DISTRIBUTED_FROM = 100_000  # dofs from which the rows of a reduced basis's matrices are distributed
 
 

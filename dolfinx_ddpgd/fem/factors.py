@@ -9,7 +9,7 @@ from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..separated.chebyshev import fit_series
-from ..separated.coefficients import Factor, JointFactor
+from ..separated.factors import Factor, JointFactor
 from ..separated.formulas import OPERATIONS, Formula
 from ..separated.parameters import Box
 from .targets import Targets

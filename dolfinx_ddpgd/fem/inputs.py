@@ -15,10 +15,10 @@ from ..base.arrays import Array, largest
 from ..base.parallel import Comm, concatenated
 from ..base.petsc import MPI
 from ..separated.chebyshev import fit_series
-from ..separated.coefficients import Factor
-from ..separated.sampling import anchor
+from ..separated.factors import Factor
 from ..separated.scanning import scan_points
 from ..separated.separated import Separated
+from ..separated.sparse_grid import anchor
 from .targets import ArrayKey, ConditionKey, Targets
 
 _ROUND_OFF = 1e-12  # the relative error up to which terms count as an array's exact separation

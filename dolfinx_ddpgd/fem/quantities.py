@@ -9,9 +9,10 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
 from ..base.parallel import Comm, collective_errors
-from ..separated.sampling import HOPELESS, anchor, separate_by_sampling
+from ..separated.sampling import separate_by_sampling
 from ..separated.scanning import Hints, Miss, Sampler, Scale, culprit, separate_and_scan
 from ..separated.separated import Separated
+from ..separated.sparse_grid import HOPELESS, anchor
 from .targets import Targets
 
 _NEGLIGIBLE = 1e-10  # a relative error of the entries that is not worth recording as a flaw

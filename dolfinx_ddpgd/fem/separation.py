@@ -19,7 +19,8 @@ from ufl.classes import Expr
 
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError, is_users
-from ..separated.coefficients import Coefficients, Factor, JointFactor
+from ..separated.coefficients import Coefficients
+from ..separated.factors import Factor, JointFactor
 from ..separated.scanning import Sampler, Scale
 from ..separated.separated import Separated
 from .assembly import VECTOR_FLOOR, Assembler

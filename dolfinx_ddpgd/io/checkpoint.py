@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..reduced_basis.training import Round
+from ..reduced_basis.journal import Round
 from . import storage
 
 _RESULT_SUFFIX = ".h5"

@@ -25,7 +25,7 @@ from ..reduced.as_part import ReducedPart
 from ..reduced.basis import ReducedBasis, ReducedMass, RegionModes
 from ..reduced.model import ReducedModel
 from ..reduced.system import ReducedSystem
-from ..reduced_basis.training import Round
+from ..reduced_basis.journal import Round
 from ..schwarz.structure.part import Body, Part
 from ..schwarz.structure.structure import CutMesh, Layout, Links, Restriction, Structure
 from ..separated.chebyshev import ChebyshevSeries

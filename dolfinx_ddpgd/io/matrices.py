@@ -14,7 +14,7 @@ from ..problem.equations import Equations
 from ..problem.outputs import Outputs
 from ..problem.system import on_one_pattern
 from ..separated.chebyshev import fit_series
-from ..separated.coefficients import Factor
+from ..separated.factors import Factor
 from ..separated.parameters import Parameter
 from ..separated.separated import Separated
 from ..space.grid import Grid

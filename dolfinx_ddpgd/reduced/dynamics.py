@@ -38,7 +38,7 @@ class ReducedSource:
         ]
         coefficients = Coefficients.stacked(len(basis.dofs.parameters), groups)
         self.load_law = LoadLaw(coefficients, coefficients.families)
-        self.constant = np.union1d(
+        self.operator_parameters = np.union1d(
             self._steady.operator.coefficients.used, self._mass.operator.coefficients.used
         )
         # A controller makes many runs with one operator. They share the last run's eigenvectors.
@@ -66,7 +66,7 @@ class ReducedSource:
             return self._from_uniform_field(dynamics, values, coordinates)
         # The solution keeps its own boundary values, but its heat is that of the new run's mass.
         mixed_values = solution.values.copy()
-        mixed_values[self.constant] = values[self.constant]
+        mixed_values[self.operator_parameters] = values[self.operator_parameters]
         (y,) = self.load_law.at(mixed_values[None])
         heat = dynamics.stored_heat(coordinates[: dynamics.size], y)
         return Start(dynamics, heat, coordinates)
@@ -85,7 +85,7 @@ class ReducedSource:
 
     def _dynamics(self, request: Request) -> Dynamics:
         """The small system of a run, which is that of the last run if the matrices are equal."""
-        key = (request.values[self.constant].tobytes(), request.real)
+        key = (request.values[self.operator_parameters].tobytes(), request.real)
         if self._last_dynamics is None or key != self._last_key:
             self._last_dynamics = self._assemble(request.values, request.real)
             self._last_key = key

@@ -9,7 +9,8 @@ from ..problem.one_mesh import FullOrderModel
 from ..reduced.model import ReducedModel
 from .field_check import worst_field_error
 from .frequencies import frequencies
-from .training import Journal, TrainingProblem, train_basis
+from .journal import Journal
+from .training import TrainingProblem, train_basis
 
 
 class Reduction(NamedTuple):

@@ -19,13 +19,11 @@ from ..reduced.basis import ReducedBasis
 from ..space.dof_layout import DofLayout
 from .compression import compress
 from .frequencies import frequency_bands, with_mass_apart
-from .journal import Journal, Round
+from .journal import Journal
 from .rich_space import RichSpaceBuilder
 from .snapshots import FullOrderSolves
 from .space import ReducedSpace
 from .training_set import SolutionSizes, Stages, TrainingSet
-
-__all__ = ["Journal", "Round", "Trained", "TrainingProblem", "train_basis"]
 
 # The share of the target by which the model may differ from the rich space. The rich space takes
 # a smaller share, and the rest is a margin for points that were not tried.

@@ -14,8 +14,6 @@ from .scanning import GOOD, Hints, Miss, Sampler, Scale, amplitude, worst_of
 from .separated import Separated
 from .sparse_grid import HOPELESS, SparseGrid, anchor
 
-__all__ = ["HOPELESS", "anchor", "separate_by_sampling", "without_formulas"]
-
 # How often a grid that fails on fresh samples is widened. Each time multiplies its samples.
 _MOST_WIDENINGS = 3
 

@@ -56,7 +56,7 @@ class Assembled:
         load: The right-hand side of those rows.
         boundary: The boundary values, on all dofs.
         uniform: The field that is 1 in each of the model's components.
-        constant: The parameters that a run must keep constant: those of the operator and the mass.
+        operator_parameters: The parameters that change the operator or the mass.
     """
 
     def __init__(
@@ -80,7 +80,7 @@ class Assembled:
         self.boundary = Separated(prescribed.coefficients, passed_on)
 
         self.uniform = self._uniform_state()
-        self.constant = self._operator_parameters()
+        self.operator_parameters = self._find_operator_parameters()
 
     def matrices(self, values: Array) -> tuple[Sparse, Sparse]:
         """The unknowns' rows of the mass and of the operator, with a column for every dof."""
@@ -109,7 +109,7 @@ class Assembled:
             states.append(domain.dof_layout.uniform_state(node_count, rotation))
         return np.concatenate(states)
 
-    def _operator_parameters(self) -> Array:
+    def _find_operator_parameters(self) -> Array:
         slots = []
         for mesh, equations in zip(self.domain.meshes, self._equations, strict=True):
             for matrix in (equations.operator, _mass(equations)):

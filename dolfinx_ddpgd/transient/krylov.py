@@ -57,7 +57,7 @@ class FullOrderSource:
         self._assembled = assembled
         self._tol = tol
         self._factorisation: Factorisation | None = None
-        self.constant = assembled.constant
+        self.operator_parameters = assembled.operator_parameters
 
         of_load = assembled.load.coefficients
         of_boundary = assembled.boundary.coefficients
@@ -91,7 +91,7 @@ class FullOrderSource:
 
     def _operator_key(self, request: Request) -> bytes:
         """A key that is equal for two runs if their matrices are."""
-        return request.values[self.constant].tobytes()
+        return request.values[self.operator_parameters].tobytes()
 
     def _on_remembered_space(
         self, request: Request, memory: KrylovMemory, initial: NodalSolution

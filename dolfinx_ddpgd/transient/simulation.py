@@ -72,7 +72,7 @@ class Simulation:
     @cached_property
     def constant(self) -> Array:
         """The parameters that a run may not change: those of the matrices, and of the shape."""
-        return np.union1d(self.source.constant, self.domain.shape_parameters())
+        return np.union1d(self.source.operator_parameters, self.domain.shape_parameters())
 
     @cached_property
     def linear_outputs(self) -> OutputsInTime:

@@ -69,11 +69,11 @@ class Source(Protocol):
 
     Attributes:
         load_law: The loads' coefficients y, as a function of the parameters.
-        constant: The parameters that a run must keep constant: those of the operator and the mass.
+        operator_parameters: The parameters that change the operator or the mass.
     """
 
     load_law: LoadLaw
-    constant: Array
+    operator_parameters: Array
 
     def start(self, request: Request) -> Start:
         """Prepare a run."""
