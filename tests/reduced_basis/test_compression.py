@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from separated_systems import SIZE, Workbench, springs, three_materials
 
+from dolfinx_ddpgd.reduced_basis.block_pod import _principal_directions
 from dolfinx_ddpgd.reduced_basis.compression import compress
 
 # The rich spaces are far more accurate than any compression, so errors are the compression's.
@@ -73,3 +74,11 @@ def test_a_family_of_known_rank_keeps_that_rank(count, rng):
     basis = compress(space, bench.training_set, 1e-8)
     assert basis.system.size == count + 1
     assert family.worst_error(solutions_of(basis)) < 1e-10
+
+
+def test_a_block_with_more_modes_than_solutions_keeps_a_direction_for_each(rng):
+    """A resumed training in time has such blocks: it has no record of its hard points."""
+    weights = rng.standard_normal((5, 12))
+    directions = _principal_directions(weights)
+    np.testing.assert_allclose(directions @ directions.T, np.eye(12), atol=1e-13)
+    np.testing.assert_allclose(weights @ directions[5:].T, 0, atol=1e-13)
