@@ -29,7 +29,7 @@ def require_spread(exact):
 
 
 def spread(problem, **cut):
-    with patch.object(export, "SPREAD_FROM", 0):
+    with patch.object(export, "DISTRIBUTED_FROM", 0):
         exact = ddpgd.decompose(**problem, **cut)
     require_spread(exact)
     return exact
@@ -83,7 +83,7 @@ def test_multigrid_and_a_checkpoint():
 @on_ranks(2)
 def test_fields_reactions_and_a_mass():
     exact = spread(plate(wind=6.0, n=8))
-    with patch.object(export, "SPREAD_FROM", 0):
+    with patch.object(export, "DISTRIBUTED_FROM", 0):
         check_strip({})
     check_plate(spread(plate()).train(tol=1e-5, time_scales=SCALES), 1e-5)
     exact.save("exact.h5")
