@@ -25,7 +25,9 @@ def environment(**changes):
         "PYTHONPATH": os.pathsep.join(str(ROOT / f) for f in ("", "demos", "benchmarks", "tests"))
         + os.pathsep
         + variables.get("PYTHONPATH", ""),
-        # There may be more ranks than cores.
+        # There may be more ranks than cores. A rank that spins while it waits then costs the others
+        # 12 ms a message. MPICH 4 has only the first of these switches.
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
         "OMPI_MCA_mpi_yield_when_idle": "1",
