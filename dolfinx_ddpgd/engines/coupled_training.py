@@ -23,6 +23,11 @@ _ROUNDS = 4  # of training all parts, each to a tighter tolerance
 _TIGHTEST = 1e-12
 _TIGHTER_FOR_FIELDS = 30  # in the first round: derivatives are less accurate than the unknown
 _TIGHTER_FOR_PARTS = 10  # than the coupling: a margin for what that amplifies
+# The error of a field jumps from point to point, since GMRES stops at a whole step. So the worst
+# that the search finds should leave this factor to the points that it has not tried.
+_MARGIN_FOR_FIELDS = 2
+# Parts at a tighter tolerance than this are not trained again for that margin: round-off is near.
+_LOOSE_ENOUGH_TO_RETRAIN = 1e-9
 
 
 class TrainedStructure(NamedTuple):
@@ -45,9 +50,10 @@ def train_coupled(untrained: Structure, comm: Comm, settings: Settings) -> Train
         certain = [part for part in certain if surely_trained(part)]
     require_trainable(certain, settings, comm)
 
-    coupling_tol = tol / _TIGHTER_FOR_FIELDS if domain_of(untrained).field_names else tol
+    has_fields = bool(domain_of(untrained).field_names)
+    coupling_tol = tol / _TIGHTER_FOR_FIELDS if has_fields else tol
     local_tol = max(coupling_tol / _TIGHTER_FOR_PARTS, min(tol, _TIGHTEST))
-    for _ in range(_ROUNDS):
+    for round_number in range(_ROUNDS):
         # 1. The local problems: the data problem and the interface problems of each part.
         subdomains = [untrained.parts[i] for i in to_train]
         surrogates = train_each(subdomains, replace(settings, tol=local_tol), comm, is_optional)
@@ -65,7 +71,10 @@ def train_coupled(untrained: Structure, comm: Comm, settings: Settings) -> Train
         if structure.no_steady_state:
             return TrainedStructure(structure, coupler)
         error, worst_point = worst_error(coupler, untrained)
-        if error <= tol:
+        # A model that meets tol without the margin gets one more round, if its parts can gain.
+        is_narrow = has_fields and _MARGIN_FOR_FIELDS * error > tol
+        can_retrain = round_number == 0 and bool(to_train) and local_tol > _LOOSE_ENOUGH_TO_RETRAIN
+        if error <= tol and not (is_narrow and can_retrain):
             structure = replace(structure, truncation=truncation_of(coupler.truncated))
             return TrainedStructure(structure, coupler)
 
